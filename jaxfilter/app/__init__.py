@@ -1,0 +1,1 @@
+"""Files, configs, tasks, figures and the command line."""

@@ -1,0 +1,5 @@
+"""The error that the command line reports as one line."""
+
+
+class InputError(ValueError):
+    """A file, config or flag is wrong. The message is one line that names the cause and the fix."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: optimisation, standard errors, diagnostics and choice of order."""

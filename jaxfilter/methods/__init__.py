@@ -1,0 +1,1 @@
+"""The filters. Each is a small object that holds one transition."""

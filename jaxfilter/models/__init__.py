@@ -1,0 +1,1 @@
+"""Models, and families of models up to their parameters."""

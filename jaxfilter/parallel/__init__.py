@@ -1,0 +1,1 @@
+"""Many series or replications at once."""
