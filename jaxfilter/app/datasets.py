@@ -1,0 +1,37 @@
+"""The bundled data sets. All are in the public domain and were exported from statsmodels."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxfilter.app.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DESCRIPTIONS = {
+    "nile": "Yearly flow of the Nile at Aswan in 10^8 cubic metres, 1871-1970",
+    "co2": "Weekly carbon dioxide at Mauna Loa in ppmv, 1958-2001, with gaps",
+    "macro": "Twelve quarterly series of the US economy, 1959-2009",
+}
+CREDITS = {
+    "nile": "First analysed by G. W. Cobb (1978), Biometrika 65(2), 243-251.",
+    "co2": "C. D. Keeling and T. P. Whorf (2004), through the Carbon Dioxide Information "
+    "Analysis Center, Oak Ridge National Laboratory.",
+    "macro": "Compiled by Skipper Seabold in 2009 from FRED (Federal Reserve Bank of St. Louis), "
+    "with unemployment from the US Bureau of Labor Statistics.",
+}
+NAMES = tuple(DESCRIPTIONS)
+
+
+def path(name: str) -> Path:
+    """Return the CSV file of a bundled data set."""
+    if name not in NAMES:
+        raise InputError(f"No bundled data set is called {name!r}; choose from {', '.join(NAMES)}.")
+    return Path(__file__).parent / "data" / f"{name}.csv"
+
+
+def load(name: str) -> "pd.DataFrame":
+    """Return a bundled data set as float64 columns indexed by year or date."""
+    from jaxfilter.app.tables.read import read_table  # Deferred: it imports pandas.
+
+    return read_table(path(name)).frame
