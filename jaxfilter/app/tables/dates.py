@@ -51,7 +51,8 @@ def read_dates(column: pd.Series, date_format: str | None, notes: list[str]) -> 
 
 def without_zone(local: pd.Series, utc: pd.Series, notes: list[str]) -> pd.Series:
     """Keep local times unless a change of clocks would make their steps uneven."""
-    if (local - utc).nunique() == 1 or (local - local.dt.normalize()).nunique() == 1:
+    once_a_day = local.is_unique and (local - local.dt.normalize()).nunique() == 1
+    if once_a_day or (local - utc).nunique() == 1:
         return local
     notes.append("Converted the times to UTC, since their offset changes.")
     return utc

@@ -98,8 +98,11 @@ def _find_header(
         names = [
             cell for cell in cells[:width] if not re.fullmatch(r"\s*(\(.*\)|\[.*]|-)?\s*", cell)
         ]
-        timed = any(map(has_time_name, cells))
-        return not _is_remark(cells), len(names), not values_in(cells), timed, line
+        timed = any(map(has_time_name, cells)) and not values_in(cells)
+        # A number among the words suggests flawed data, such as "about 5".
+        wordy = not any(looks_like_value(word) for cell in cells for word in cell.split())
+        # Titles stand above the header, but units ("yr" under "year") stand below it.
+        return not _is_remark(cells), len(names), timed, wordy, -line if timed else line
 
     def may_be_header(cells: list[str]) -> bool:
         if _is_remark(cells):  # NumPy writes its header as a remark.
@@ -115,7 +118,8 @@ def _find_header(
     while start > 0 and sample[start - 1] is not header:
         cells = sample[start - 1][1]
         empty = all(_cell(cells, at).strip().lower() in missing for at in value_columns)
-        if _is_remark(cells) or not (values_in(cells) or (empty and _cell(cells, 0).strip())):
+        flawed = values_in(cells) or (width == 1 and any(map(looks_like_value, cells[0].split())))
+        if _is_remark(cells) or not (flawed or (empty and _cell(cells, 0).strip())):
             break
         start -= 1
     skipped = [row for row in sample[:start] if row is not header]
@@ -148,7 +152,8 @@ def _drop_footer(body: list[Row], width: int, notes: list[str]) -> None:
             and (looks_like_value(_cell(above, at)) or _is_other_summary(_cell(above, at), cell))
             for at, cell in enumerate(cells)
         )
-        is_footnote = _used_width(cells) == 1 and not looks_like_value(cells[0])
+        is_label = _used_width(above) > 1 and not looks_like_value(above[0]) and len(cells) > 1
+        is_footnote = _used_width(cells) == 1 and not (looks_like_value(cells[0]) or is_label)
         if not (is_footnote or is_summary):
             return
         notes.append(f"Skipped line {line} below the data, {quoted(' '.join(cells).strip())}.")

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import Cells, first_cell, is_text
@@ -16,7 +17,8 @@ def _pattern(decimal: str, thousands: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+"
     lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
     digits = rf"(?:(?:\d+|{grouped}|{lakhs})(?:[{decimal}]\d*)?|[{decimal}]\d+)"
-    return rf"[-+]?{digits}(?:[eE][-+]?\d+)?"
+    # \d may also match the digits of other scripts, which Arrow cannot convert.
+    return rf"[-+]?{digits}(?:[eE][-+]?\d+)?".replace(r"\d", "[0-9]")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -36,6 +38,8 @@ class NumberReader:
         """Say whether at least half of the filled cells are numbers."""
         if not is_text(column):
             return pd.api.types.is_numeric_dtype(column) and column.notna().any()
+        if _plain_floats(column) is not None:
+            return column.notna().any()
         filled = column.dropna()
         text = _undecorated(filled.iloc[:: max(len(filled) // 1000, 1)])
         return len(text) > 0 and (_fits(text, ".") | _fits(text, ",")).mean() >= 0.5
@@ -51,6 +55,10 @@ class NumberReader:
         return values
 
     def _parse(self, column: pd.Series) -> pd.Series:
+        # Most columns are plain, and Arrow reads those many times faster than the patterns do.
+        values = _plain_floats(column)
+        if values is not None and self._point_is_certain():
+            return pd.Series(values, column.index, name=column.name)
         text = _undecorated(column)
         mark = self._decimal or self._detect_mark(text)
         stray = text.notna() & ~_fits(text, mark)
@@ -66,6 +74,9 @@ class NumberReader:
         # Arrow rounds to the nearest float, which pandas' own parser does not always do.
         values = digits.str.replace(",", ".").astype("float64[pyarrow]")
         return pd.Series(values.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+
+    def _point_is_certain(self) -> bool:
+        return self._decimal == "." or (not self._decimal and self._cells.delimiter in (",", " "))
 
     def _detect_mark(self, text: pd.Series) -> str:
         if mark := _evident_mark(text):
@@ -91,6 +102,16 @@ class NumberReader:
             return set()
         columns = (column for _, column in self._cells.frame.items() if self.is_numeric(column))
         return {mark for column in columns if (mark := _evident_mark(_undecorated(column)))}
+
+
+def _plain_floats(text: pd.Series) -> np.ndarray | None:
+    """Return the cells as floats if all are written as a program writes them."""
+    try:
+        values = pa.array(text).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    floats = values.to_numpy(zero_copy_only=False)
+    return floats if np.isnan(floats).sum() == values.null_count else None
 
 
 def _evident_mark(text: pd.Series) -> str | None:
