@@ -1,0 +1,16 @@
+from .core.method import Method as Method
+from .core.pytree import static as static
+from .core.results import Estimate as Estimate
+from .core.results import Result as Result
+from .core.status import NumericalError as NumericalError
+from .core.status import Status as Status
+from .methods.kalman.method import Kalman as Kalman
+from .models.linear import LinearGaussian as LinearGaussian
+from .verbs import filter as filter
+from .verbs import forecast as forecast
+from .verbs import log_likelihood as log_likelihood
+from .verbs import sample as sample
+from .verbs import simulate as simulate
+from .verbs import smooth as smooth
+from .verbs import start as start
+from .verbs import step as step

@@ -1,0 +1,148 @@
+"""Dense linear algebra that stays finite on singular matrices. Every tolerance is relative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Params = ParamSpec("Params")
+Returned = TypeVar("Returned")
+
+_MOST_UNROLLED_PIVOTS = 4
+# Enough for any root that the precision can tell from 1.
+_DOUBLINGS = {4: 26, 8: 50}
+
+
+def full_precision(function: Callable[Params, Returned]) -> Callable[Params, Returned]:
+    """Stop accelerators from rounding the float32 products in `function` to TF32 or bfloat16."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Returned:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def reciprocal(x: Float[Array, "..."], usable: ArrayLike) -> Float[Array, "..."]:
+    """1 / x where `usable`, and 0 elsewhere, with a finite gradient."""
+    return jnp.where(usable, 1 / jnp.where(usable, x, 1), 0)
+
+
+def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """√x, and 0 where x ≤ 0, with a finite gradient."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def zeroed(x: Float[Array, "..."], where: ArrayLike = True) -> Float[Array, "..."]:
+    """Set values to exactly 0 but keep their derivatives, for values that are 0 but for rounding."""
+    return x - lax.stop_gradient(jnp.where(where, x, 0))
+
+
+def flush(x: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero the sums `x` that cancelled to rounding. `terms` sums the sizes of what was added."""
+    return zeroed(x, jnp.abs(x) < cancellation(x) * terms)
+
+
+def cancellation(array: Any) -> float:
+    """The share of its terms below which a sum that went through many steps counts as zero."""
+    return 10 * epsilon(array) ** (2 / 3)
+
+
+def flushed_product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    return flush(a @ b, jnp.abs(a) @ jnp.abs(b))
+
+
+def diagonal(matrix: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+class Elimination(NamedTuple):
+    lower: Float[Array, "n n"]
+    pivots: Float[Array, " n"]
+    solved: Float[Array, "n k"]
+
+
+def eliminate(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Elimination:
+    """Factor a semidefinite `cov` as L diag(pivots) Lᵀ, and solve L x = `right`."""
+    size = len(cov)
+    floor = 4 * size * epsilon(cov) * diagonal(cov)
+    index = jnp.arange(size)
+
+    def sweep(work: Float[Array, "n n+k"], at: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = work[at]
+        pivot = zeroed(row[at], row[at] <= floor[at])
+        below = jnp.where(index > at, row[:size], 0) * reciprocal(pivot, pivot > 0)
+        return work - jnp.outer(below, row), (below, pivot)
+
+    work, (below, pivots) = lax.scan(
+        sweep, jnp.hstack([cov, right]), index, unroll=size <= _MOST_UNROLLED_PIVOTS
+    )
+    return Elimination(below.T + jnp.eye(size, dtype=cov.dtype), pivots, work[:, size:])
+
+
+def factor(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """A lower triangular L with L Lᵀ = `cov`, which may be singular."""
+    if cov.shape[-1] <= 1:
+        return root(cov)
+    if cov.ndim > 2:
+        return jax.vmap(factor)(cov)
+    lower, pivots, _ = eliminate(cov, cov[:, :0])
+    return lower * root(pivots)
+
+
+def is_covariance(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
+    """Whether `cov` is symmetric and positive semidefinite, up to rounding."""
+    cov, size = lax.stop_gradient(cov), cov.shape[-1]
+    if size == 1:
+        return jnp.all(cov >= 0)
+    slack = epsilon(cov) ** 0.5
+    scale = root(diagonal(cov))
+    bound = scale[..., :, None] * scale[..., None, :]
+    valid = (jnp.abs(cov - cov.mT) <= slack * bound) & (jnp.abs(cov) <= (1 + slack) * bound)
+    if size > 2:
+        correlation = cov * reciprocal(bound, bound > 0) + slack * jnp.eye(size, dtype=cov.dtype)
+        valid &= jnp.isfinite(jnp.linalg.cholesky(correlation))
+    return jnp.all(valid)
+
+
+def stationary_moments(
+    transition: Float[Array, "d d"], offset: Float[Array, " d"], noise: Float[Array, "d d"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Solve m = F m + c and P = F P Fᵀ + W by doubling. Both are NaN unless F is stable."""
+
+    def double(sums: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+        power, mean, cov = sums
+        return (power @ power, mean + power @ mean, cov + power @ cov @ power.T), None
+
+    length = _DOUBLINGS[noise.dtype.itemsize]
+    (power, mean, cov), _ = lax.scan(double, (transition, offset, noise), length=length)
+    poison = jnp.where(jnp.abs(power).max() < epsilon(cov), 0, jnp.nan)
+    return mean + poison, (cov + cov.T) / 2 + poison
+
+
+class LogProduct(NamedTuple):
+    """A running product as mantissa × 2^exponent: one logarithm at the end, not one per row."""
+
+    mantissa: Float[Array, ""]
+    exponent: Float[Array, ""]
+
+    def times(self, positive: Float[Array, ""]) -> "LogProduct":
+        product = self.mantissa * positive
+        layout = jnp.finfo(product.dtype)
+        bias = layout.maxexp - 1
+        bits = lax.bitcast_convert_type(lax.stop_gradient(product), f"int{layout.bits}")
+        power = (bits >> layout.nmant) - bias
+        scale = lax.bitcast_convert_type((bias - power) << layout.nmant, product.dtype)
+        return LogProduct(product * scale, self.exponent + power.astype(product.dtype))
+
+    def log(self) -> Float[Array, ""]:
+        return jnp.log(self.mantissa) + self.exponent * jnp.log(2.0)

@@ -1,0 +1,157 @@
+"""The protocol of a filtering method, and the driver that scans it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxfilter.core import loops
+from jaxfilter.core.loops import PerRow, Phases, Step
+from jaxfilter.core.pytree import Module
+from jaxfilter.core.results import Estimate, Result, Save
+from jaxfilter.core.status import Status
+
+Belief = Any  # whatever pytree a method carries from row to row
+Key = PRNGKeyArray | None
+Rows = Float[Array, "T n"]
+Row = Float[Array, " n"]
+Time = Int[Array, ""]
+
+
+class Method(Module):
+    """A filter as one transition.
+
+    Define `start` and `step`, and `filter`, `log_likelihood` and streaming work. Add
+    `predict_observation` for `forecast`. Fields are declared as in a dataclass; mark those that
+    set a shape or a branch with `jf.static()`.
+    """
+
+    needs_key: ClassVar[bool] = False
+    gaussian: ClassVar[bool] = True
+
+    def start(self, model: Any, key: Key) -> Belief:
+        """The belief about x₀, before any row."""
+        raise self._refusal("start")
+
+    def step(self, model: Any, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
+        """Predict row t, then update on the entries of `y` that are not NaN."""
+        raise self._refusal("step")
+
+    def prepare(self, model: Any, dtype: Any) -> Any:
+        """The model in the form that the other hooks take. Runs once, before the loop."""
+        return model
+
+    def quantiles(self, belief: Belief, levels: tuple[float, ...]) -> Float[Array, "d q"] | None:
+        """The state's quantiles, or None for those of a Gaussian with the estimate's moments."""
+        return None
+
+    def predict_observation(
+        self, model: Any, belief: Belief, t: Time, levels: tuple[float, ...]
+    ) -> tuple[Array, ...]:
+        """The mean and covariance, and optionally the quantiles, of y[t] given `belief` on x[t]."""
+        raise self._refusal("forecast")
+
+    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
+        raise self._refusal("smooth")
+
+    def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """n paths from the posterior, and a status."""
+        raise self._refusal("sample")
+
+    def filter(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
+        def keep(method: Method, model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
+            quantiles = method.quantiles(belief, save.levels) if save.levels else None
+            return save.row(now.mean, now.cov, quantiles), now.extras
+
+        model = self.prepare(model, y.dtype)
+        _, total, (rows, extras) = self._run(model, self.start(model, key), y, keep)
+        return self._result(rows, save, total, extras)
+
+    def log_likelihood(self, model: Any, y: Rows, key: Key) -> Float[Array, ""]:
+        model = self.prepare(model, y.dtype)
+        return self._run(model, self.start(model, key), y)[1]
+
+    def forecast(self, model: Any, y: Rows, steps: int, key: Key, save: Save) -> Result:
+        def keep(method: Method, model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
+            return save.row(*method.predict_observation(model, belief, t, save.levels))
+
+        model = self.prepare(model, y.dtype)
+        belief, total, _ = self._run(model, self.start(model, key), y)
+        unseen = jnp.full((len(y) + steps, y.shape[1]), jnp.nan, y.dtype)
+        _, _, rows = self._run(model, belief, unseen, keep, start=len(y))
+        return self._result(rows, save, total)
+
+    # A method may spend more care on its first rows, while `_in_opening` holds.
+    _has_opening: ClassVar[bool] = False
+
+    def _in_opening(self, model: Any, belief: Belief) -> Bool[Array, ""]:
+        raise NotImplementedError
+
+    def _opening_step(self, model: Any, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
+        raise NotImplementedError
+
+    def _check(self, model: Any, streaming: bool = False) -> None:
+        """Raise if this method cannot run on `model`."""
+
+    def _retry(self, status: Status) -> "Method | None":
+        """A slower method that a plain call should try after this failure."""
+        return None
+
+    def _transition(self, keep: Callable[..., Any] | None = None) -> Step | Phases:
+        """The step that both scans and streams run. It carries `(belief, log-likelihood)`."""
+
+        def using(transition: Callable[..., tuple[Belief, Estimate]]) -> Step:
+            def step(carry: Any, inputs: Any, t: Time) -> tuple[Any, Any]:
+                (belief, total), (method, model, y) = carry, inputs
+                belief, estimate = transition(method, model, belief, y, t)
+                kept = keep(method, model, belief, estimate, t) if keep else None
+                return (belief, total + estimate.log_likelihood), kept
+
+            return step
+
+        def in_opening(carry: Any, inputs: Any) -> Bool[Array, ""]:
+            method, model, _ = inputs
+            return loops.any_in_batch(method._in_opening(model, carry[0]))
+
+        if not self._has_opening:
+            return using(type(self).step)
+        return Phases(using(type(self)._opening_step), using(type(self).step), in_opening)
+
+    def _run(
+        self,
+        model: Any,
+        belief: Belief,
+        y: Rows,
+        keep: Callable[..., Any] | None = None,
+        start: int = 0,
+    ) -> tuple[Belief, Float[Array, ""], Any]:
+        carry, inputs = (belief, jnp.zeros((), y.dtype)), (self, model, PerRow(y))
+        step = self._transition(keep)
+        (belief, total), kept = loops.scan(step, carry, inputs, len(y) - start, start=start)
+        return belief, total, kept
+
+    def _result(
+        self, rows: dict[str, Any], save: Save, total: Array, extras: dict[str, Any] | None = None
+    ) -> Result:
+        return Result(
+            **rows,
+            levels=save.levels,
+            gaussian=self.gaussian,
+            log_likelihood=total,
+            extras=extras or {},
+        )
+
+    def _refusal(self, verb: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} does not implement {verb}")
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating arrays in `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(convert, tree)

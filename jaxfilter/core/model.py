@@ -1,0 +1,40 @@
+"""What the verbs need to know about a model, whatever its kind."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxfilter.core.pytree import Module
+from jaxfilter.core.results import Simulation
+
+
+class Model(Module):
+    @property
+    def state_size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def observation_size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> int | None:
+        """How many rows the time-varying arrays cover, or None if there is no limit."""
+        return None
+
+    @property
+    def dtype(self) -> Any:
+        """The precision to use where there are no data to follow."""
+        raise NotImplementedError
+
+    def _specialised(self) -> Self:
+        """The model with what is known before tracing, such as its zeros, made static."""
+        return self
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        """The checks that could not be made on construction, because values were traced."""
+        return jnp.array(True)
+
+    def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
+        raise NotImplementedError

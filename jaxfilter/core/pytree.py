@@ -1,0 +1,81 @@
+"""The base class of every model, method and result: an immutable dataclass that is a pytree."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+ModuleT = TypeVar("ModuleT", bound="Module")
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the compiled program, not an array passed to it."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Module:
+    """Subclasses declare their fields by annotation, as dataclasses do.
+
+    JAX rebuilds a pytree from tracers and placeholders, so rebuilding skips `__init__` and
+    `__post_init__`. Both may therefore check and convert what the user passed.
+    """
+
+    def __init_subclass__(cls) -> None:
+        generate_init = "__init__" not in cls.__dict__
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=generate_init)(cls)
+        fields = _fields(cls)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        arrays = [field.name for field in fields if not field.metadata.get("static")]
+        keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+
+        def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            values = self.__dict__
+            return [values[name] for name in arrays], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            children, statics = flatten(self)
+            return list(zip(keys, children, strict=True)), statics
+
+        def unflatten(statics: tuple[Any, ...], children: Iterable[Any]) -> Module:
+            self = object.__new__(cls)
+            self.__dict__.update(zip(fixed + arrays, (*statics, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **values: Any) -> None:
+        """Assign fields during construction."""
+        self.__dict__.update(values)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={brief(getattr(self, field.name))}"
+            for field in _fields(type(self))
+            if not field.name.startswith("_") and getattr(self, field.name) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def replace(module: ModuleT, **changes: Any) -> ModuleT:
+    """A copy with some fields changed. Nothing is checked."""
+    copy = object.__new__(type(module))
+    copy._set(**{field.name: getattr(module, field.name) for field in _fields(type(module))})
+    copy._set(**changes)
+    return copy
+
+
+def brief(value: Any) -> str:
+    """A short form for printing: arrays show their type and shape, and scalars their value."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {brief(item)}" for name, item in value.items()) + "}"
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        return repr(value)
+    if value.shape == () and not isinstance(value, jax.core.Tracer):
+        return str(value)
+    return f"{value.dtype}{list(value.shape)}"
+
+
+def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(cls)

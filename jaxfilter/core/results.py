@@ -1,0 +1,109 @@
+"""What the verbs return, and the choice of what to store for each row."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfilter.core.checks import probabilities
+from jaxfilter.core.linalg import diagonal, root, zeroed
+from jaxfilter.core.pytree import Module, static
+
+
+class _WithExtras(Module):
+    """Lets the entries of `extras`, which differ between methods, be read as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras") or {}
+        if name in extras:
+            return extras[name]
+        raise AttributeError(
+            f"{type(self).__name__} has no {name!r}; this method's extras are {sorted(extras)}"
+        )
+
+
+class Estimate(_WithExtras):
+    """One row: the state's moments, and the log density of that row given the rows before it."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    log_likelihood: Float[Array, ""]
+    extras: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class Moments(Module):
+    """A distribution for each row, by its moments and any quantiles that were asked for."""
+
+    mean: Float[Array, "T ..."]
+    var: Float[Array, "T ..."] | None = None
+    cov: Float[Array, "T d d"] | None = None
+    quantiles: Float[Array, "T ... levels"] | None = None
+    levels: tuple[float, ...] = static(default=())
+    gaussian: bool = static(default=True)
+
+    @property
+    def std(self) -> Float[Array, "T ..."]:
+        if self.var is None:
+            raise ValueError("no variances were stored; use save='var' or save='cov'")
+        return root(self.var)
+
+    def quantile(self, level: float) -> Float[Array, "T ..."]:
+        """The value below which each component lies with probability `level`."""
+        (level,) = probabilities("level", level)
+        stored = np.flatnonzero(np.isclose(self.levels, level, rtol=1e-9, atol=0))
+        if self.quantiles is not None and stored.size:
+            return self.quantiles[..., stored[0]]
+        if not self.gaussian:
+            raise ValueError(
+                f"this distribution is not Gaussian, and its {level:g} quantile was not stored; "
+                f"pass quantiles=[{level:g}, ...] to the call that made it"
+            )
+        return gaussian_quantile(self.mean, self.std, level)
+
+    def interval(self, coverage: float = 0.95) -> tuple[Float[Array, "T ..."], ...]:
+        """The lower and upper ends of the central interval."""
+        (coverage,) = probabilities("coverage", coverage)
+        return self.quantile((1 - coverage) / 2), self.quantile((1 + coverage) / 2)
+
+
+class Result(Moments, _WithExtras):
+    """The outcome of `filter`, `smooth` or `forecast`."""
+
+    log_likelihood: Float[Array, ""] = dataclasses.field(kw_only=True)
+    status: Int[Array, ""] = dataclasses.field(kw_only=True, default=0)
+    extras: dict[str, Any] = dataclasses.field(kw_only=True, default_factory=dict)
+
+
+class Simulation(Module):
+    states: Float[Array, "T d"]
+    observations: Float[Array, "T n"]
+
+
+class Save(Module):
+    """What to store for each row. With a `readout` W, smoothers describe W x in place of x."""
+
+    moments: str = static(default="cov")
+    levels: tuple[float, ...] = static(default=())
+    readout: Any = None
+
+    def row(self, mean: Array, cov: Array, quantiles: Array | None = None) -> dict[str, Any]:
+        """The fields of `Moments` for one row. Quantiles not given are the Gaussian ones."""
+        cov = zeroed(cov, jnp.eye(len(cov), dtype=bool) & (cov < 0))
+        var = diagonal(cov)
+        if self.levels and quantiles is None:
+            quantiles = gaussian_quantile(mean[:, None], root(var)[:, None], np.array(self.levels))
+        return {
+            "mean": mean,
+            "var": None if self.moments == "mean" else var,
+            "cov": cov if self.moments == "cov" else None,
+            "quantiles": quantiles,
+        }
+
+
+def gaussian_quantile(mean: Array, std: Array, level: ArrayLike) -> Array:
+    score = ndtri(jnp.asarray(level)).astype(mean.dtype)
+    # The median of an undetermined state would otherwise be 0 × inf.
+    return mean + score * jnp.where(score == 0, 0, std)

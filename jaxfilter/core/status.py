@@ -1,0 +1,76 @@
+"""How a computation ended. A plain call raises; under `jit` or `vmap` the code is returned."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxfilter.core.checks import is_traced
+
+
+class Status(enum.IntEnum):
+    """The values of `result.status`. Zero means success."""
+
+    OK = 0
+    INVALID_MODEL = 1
+    INVALID_DATA = 2
+    IMPOSSIBLE_OBSERVATION = 3
+    NOT_FINITE = 4
+    PRECISION_LOST = 5
+    UNDETERMINED = 6
+    PAST_LAST_ROW = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, in a sentence."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "no failure",
+    Status.INVALID_MODEL: (
+        "the model is invalid: a covariance is asymmetric or not positive semidefinite, a scale "
+        "is not positive, or a stationary start was asked of a transition that has none"
+    ),
+    Status.INVALID_DATA: "y holds an infinite value; mark a missing value with NaN",
+    Status.IMPOSSIBLE_OBSERVATION: "an observation has probability zero under the model",
+    Status.NOT_FINITE: (
+        "the recursion overflowed or produced NaN; check the model for explosive dynamics, and "
+        "use float64"
+    ),
+    Status.PRECISION_LOST: (
+        "rounding has spoilt the smoothed variances; use jf.Kalman(square_root=True) or float64"
+    ),
+    Status.UNDETERMINED: "the data leave a diffuse state undetermined, so it has no distribution",
+    Status.PAST_LAST_ROW: "the stream has passed the last row of the model's time-varying arrays",
+}
+
+
+class NumericalError(ArithmeticError):
+    """A computation failed. `status` says how."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return self.status.message
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
+    """The status of the first `(failed, status)` pair that failed, or OK."""
+    status = jnp.int32(Status.OK)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status
+
+
+def known_status(status: Int[Array, ""]) -> Status:
+    """The status if it can be read now. While tracing it cannot, and counts as OK."""
+    return Status.OK if is_traced(status) else Status(int(np.asarray(status)))
+
+
+def raise_on_failure(status: Int[Array, ""]) -> None:
+    if known := known_status(status):
+        raise NumericalError(known)

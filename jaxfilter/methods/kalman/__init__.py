@@ -1,0 +1,1 @@
+"""The Kalman filter, smoother, score and sampler."""

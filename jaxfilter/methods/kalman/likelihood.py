@@ -1,0 +1,187 @@
+"""The log-likelihood, with its gradient from the disturbance smoother where that applies."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfilter.core import loops, operands
+from jaxfilter.core.linalg import LogProduct, full_precision
+from jaxfilter.core.loops import PerRow, Phases, Step
+from jaxfilter.core.method import Rows
+from jaxfilter.core.operands import dense, outer
+from jaxfilter.methods.kalman import backward, forward, opening
+from jaxfilter.methods.kalman.backward import Record
+from jaxfilter.methods.kalman.forward import Belief, Innovation
+from jaxfilter.methods.kalman.system import Components, System, each, lay_out, stacked
+from jaxfilter.models.linear import LinearGaussian
+
+
+class Settings(NamedTuple):
+    burn_in: int
+    concentrate: bool
+    square_root: bool
+
+
+class Tally(NamedTuple):
+    """The sums that the likelihood is made of."""
+
+    count: Float[Array, ""]
+    determinant: LogProduct
+    squares: Float[Array, ""]
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Tally":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, LogProduct(zero + 1, zero), zero)
+
+    def add(self, innovations: Components, counts: ArrayLike = True) -> "Tally":
+        def add_one(tally: Tally, new: Innovation) -> tuple[Tally, None]:
+            variance = jnp.where(new.variance > 0, new.variance, jnp.nan)
+            return Tally(
+                tally.count + (new.precision > 0).astype(variance.dtype),
+                tally.determinant.times(variance),
+                tally.squares + new.square,
+            ), None
+
+        added = each(add_one, self, innovations)[0]
+        return added if counts is True else jax.tree.map(functools.partial(jnp.where, counts), added, self)
+
+    def scale(self, concentrate: bool) -> Float[Array, ""]:
+        """The σ² that multiplies every covariance: 1, or the one that maximises the likelihood."""
+        if not concentrate:
+            return jnp.ones_like(self.count)
+        return jnp.where(self.count > 0, self.squares / jnp.maximum(self.count, 1), 1)
+
+    def log_likelihood(self, concentrate: bool = False) -> Float[Array, ""]:
+        scale = self.scale(concentrate)
+        log_determinant = self.determinant.log() + self.count * jnp.log(2 * jnp.pi * scale)
+        return -(log_determinant + self.squares / scale) / 2
+
+
+def forward_pass(
+    settings: Settings, keep: Callable[[Any, Belief, Components, opening.Details | None], Any]
+) -> Phases:
+    """The filter with carry `(belief, tally)` and inputs `(system, y, ...)`. Rows output `keep`."""
+
+    def step(in_opening: bool, carry: tuple[Belief, Tally], inputs: Any, t: Array) -> Any:
+        (belief, tally), (system, y, *_), details = carry, inputs, None
+        if in_opening:
+            belief, innovations, details = opening.advance(system, belief, y, settings.square_root)
+        else:
+            belief, innovations = forward.advance(system, belief, y)
+        kept = keep(inputs, belief, innovations, details)
+        belief = belief if details is None else opening.close(belief, details.closes)
+        return (belief, tally.add(innovations, not settings.burn_in or t >= settings.burn_in)), kept
+
+    def stay(carry: tuple[Belief, Tally], inputs: Any) -> Array:
+        return loops.any_in_batch(opening.in_opening(inputs[0], carry[0]))
+
+    return Phases(functools.partial(step, True), functools.partial(step, False), stay)
+
+
+def first_carry(settings: Settings, system: System) -> tuple[Belief, Tally]:
+    return opening.begin(system, settings.square_root), Tally.empty(system.initial_mean.dtype)
+
+
+def tally(settings: Settings, model: LinearGaussian, y: Rows) -> Tally:
+    system, step = lay_out(model), forward_pass(settings, lambda *_: None)
+    return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[0][1]
+
+
+@full_precision
+def _value(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, ""]:
+    return tally(settings, model, y).log_likelihood(settings.concentrate)
+
+
+log_likelihood = jax.custom_jvp(_value, nondiff_argnums=(0,))
+
+
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+@full_precision
+def _log_likelihood_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (model, y), (model_dot, y_dot) = primals, tangents
+    dots = vars(model_dot) | {"y": y_dot}
+    moving = {
+        name
+        for name, dot in dots.items()
+        if hasattr(dot, "dtype") and not isinstance(dot, SymbolicZero)
+    }
+    correlated = model._zeros.observation_cov.mask.sum() > model.observation_size
+    if moving & {"transition", "observation", "noise_loading"} or correlated or settings.burn_in:
+        return loops.jvp_of_moving(functools.partial(_value, settings), primals, tangents)
+    value, score = _value_and_score(settings, model, y, moving)
+    if "y" in moving:  # a missing value has no derivative, even a NaN one
+        dots["y"] = jnp.where(jnp.isnan(y), 0, y_dot)
+    change = jnp.zeros_like(value)
+    for name in sorted(moving):
+        dot = dots[name]
+        if name not in ("initial_mean", "initial_cov", "y") and model._varies(name):
+            dot = dot[: len(y)]
+        if name == "observation_cov":
+            dot = jnp.diagonal(dot, axis1=-2, axis2=-1)
+        change += (score[name] * dot).sum()
+    return value, change
+
+
+def _value_and_score(
+    settings: Settings, model: LinearGaussian, y: Rows, wanted: set[str]
+) -> tuple[Array, dict[str, Array]]:
+    """The score of everything but F, G and H (Koopman and Shephard 1992). It stores O(d) a row."""
+    system = lay_out(model)
+    # Gains can be huge only where several diffuse states are at first hard to tell apart.
+    careful = settings.square_root or sum(model.diffuse) > 1
+
+    def record(inputs: Any, belief: Belief, innovations: Components, details: Any) -> Record:
+        if details is None or not careful:
+            return Record(backward.lessons(innovations))
+        return Record(backward.lessons(innovations), details, jnp.array(True))
+
+    def row_score(system: System, evidence: backward.Evidence, noises: Any, scale: Array) -> Any:
+        noise, pull = stacked(noises), system.G_transposed @ evidence.r
+        surprise = outer(pull * (1 / scale), pull) - operands.sandwich(system.G_transposed, evidence.N)
+        scores = {
+            "transition_offset": evidence.r * (1 / scale),
+            "transition_cov": operands.nearly_symmetric(surprise * 0.5),
+            "observation_offset": noise.mean / scale,
+            "observation_cov": (noise.mean**2 / scale - noise.precision) / 2,
+            "y": -noise.mean / scale,
+        }
+        return {name: score for name, score in scores.items() if name in wanted}
+
+    summed = {name for name in wanted - {"y", "initial_mean", "initial_cov"} if not model._varies(name)}
+
+    def step_back(in_opening: bool) -> Step:
+        def step(carry: Any, inputs: Any, t: Array) -> tuple[Any, Any]:
+            (evidence, scale, sums), ((system, y), record) = carry, inputs
+            details = record.details if in_opening else None
+            evidence = evidence if details is None else backward.reopen(evidence, details)
+            evidence, noises = backward.undo_readings(system, evidence, y, record, in_opening)
+            scores = row_score(system, evidence, noises, scale)
+            sums = {name: jax.tree.map(jnp.add, sums[name], scores.pop(name)) for name in sums}
+            return (backward.undo_prediction(system, evidence, details), scale, sums), scores
+
+        return step
+
+    def turn(carry: tuple[Belief, Tally]) -> Any:
+        evidence, scale = backward.no_evidence(carry[0]), carry[1].scale(settings.concentrate)
+        quiet = backward.Disturbance(*jnp.zeros((2, y.shape[1]), y.dtype))
+        zeros = row_score(loops.at_row(system, 0), evidence, quiet, scale)
+        return evidence, scale, {name: jax.tree.map(jnp.zeros_like, zeros[name]) for name in summed}
+
+    (_, total), (evidence, scale, sums), rows = loops.there_and_back(
+        forward_pass(settings, record),
+        turn,
+        backward.phases(step_back) if careful else step_back(False),
+        first_carry(settings, system),
+        (system, PerRow(y)),
+        len(y),
+    )
+    r, N = dense(evidence.r), dense(evidence.N)
+    score = {name: dense(value) for name, value in (sums | rows).items()}
+    score |= {"initial_mean": r / scale, "initial_cov": (jnp.outer(r, r) / scale - N) / 2}
+    return total.log_likelihood(settings.concentrate), score
