@@ -14,3 +14,15 @@ from .verbs import simulate as simulate
 from .verbs import smooth as smooth
 from .verbs import start as start
 from .verbs import step as step
+from .app.progress import ProgressBar as ProgressBar
+from .core.status import ConvergenceWarning as ConvergenceWarning
+from .fitting.fit import fit as fit
+from .fitting.result import Fit as Fit
+from .fitting.select import select as select
+from .models.constraints import bounded as bounded
+from .models.constraints import fixed as fixed
+from .models.constraints import positive as positive
+from .models.constraints import stationary as stationary
+from .models.structural import Structural as Structural
+from .parallel.batch import batch as batch
+from .parallel.batch import replicate as replicate

@@ -108,7 +108,7 @@ def sample(
 
 def simulate(model: Model, steps: int, *, key: PRNGKeyArray) -> Simulation:
     """States and observations drawn from the model. A diffuse state starts at its mean."""
-    model, steps = _specialised(model), checks.whole_number("steps", steps, most=MOST_ROWS)
+    model, steps = specialised(model), checks.whole_number("steps", steps, most=MOST_ROWS)
     _check_rows(model, steps, f"steps is {steps}")
     simulation, status = _simulate(steps, model, checks.random_key(key, "simulate"))
     raise_on_failure(status)
@@ -128,7 +128,7 @@ class State(Module):
 
 def start(model: Model, method: Method | None = None, *, key: Key = None) -> State:
     """The state of a stream before its first row. It runs in the model's precision."""
-    model = _specialised(model)
+    model = specialised(model)
     method = _method(model, method, streaming=True)
     state = _start(method, model, _key(method, key))
     raise_on_failure(state.status)
@@ -141,7 +141,7 @@ def step(
     """Take in one row, by the very step that `filter` scans. `method` is that of `start`."""
     if not isinstance(state, State):
         raise TypeError(f"state must come from jf.start or jf.step; got {type(state).__name__}")
-    model = _specialised(model)
+    model = specialised(model)
     method = _method(model, state.method if method is None else method, streaming=True)
     if _kind(method, model) != state._kind:
         raise ValueError(
@@ -161,7 +161,7 @@ def arguments(
     model: Model, y: ArrayLike, method: Method | None, key: Key, ahead: int = 0
 ) -> tuple[Model, Any, Method, Key]:
     """The arguments that the verbs share, checked and ready for a compiled program."""
-    model = _specialised(model)
+    model = specialised(model)
     rows = checks.observations(y, model.observation_size)
     need = f"y has {len(rows)}" + (f" and the forecast {ahead} more" if ahead else "")
     _check_rows(model, len(rows) + ahead, need)
@@ -169,7 +169,7 @@ def arguments(
     return model, rows, method, _key(method, key)
 
 
-def _specialised(model: Any) -> Model:
+def specialised(model: Any) -> Model:
     if not isinstance(model, Model):
         family = hasattr(model, "build")
         hint = ". Fit this family with jf.fit, or call its .build(params)" if family else ""

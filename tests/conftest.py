@@ -1,3 +1,12 @@
-import jax
+import os
+from importlib.metadata import version
+
+# Most of the time goes on compiling, which these flags shorten. XLA_FLAGS="" turns them off.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

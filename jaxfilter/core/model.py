@@ -32,6 +32,14 @@ class Model(Module):
         """The model with what is known before tracing, such as its zeros, made static."""
         return self
 
+    def _general(self) -> Self:
+        """Undo `_specialised`, for a model that is handed to the user."""
+        return self
+
+    @property
+    def _diffuse_states(self) -> int:
+        return 0
+
     def _is_valid(self) -> Bool[Array, ""]:
         """The checks that could not be made on construction, because values were traced."""
         return jnp.array(True)

@@ -20,6 +20,10 @@ class Status(enum.IntEnum):
     PRECISION_LOST = 5
     UNDETERMINED = 6
     PAST_LAST_ROW = 7
+    NOT_CONVERGED = 8
+    EXACT_FIT = 9
+    TOO_FEW_ROWS = 10
+    INVALID_START = 11
 
     @property
     def message(self) -> str:
@@ -44,6 +48,18 @@ _MESSAGES = {
     ),
     Status.UNDETERMINED: "the data leave a diffuse state undetermined, so it has no distribution",
     Status.PAST_LAST_ROW: "the stream has passed the last row of the model's time-varying arrays",
+    Status.NOT_CONVERGED: (
+        "the search stopped short of a maximum; try other starts or a larger max_steps, and check "
+        "that the likelihood is bounded"
+    ),
+    Status.EXACT_FIT: (
+        "the series is constant, or the model fits it without error, so the likelihood has no "
+        "maximum"
+    ),
+    Status.TOO_FEW_ROWS: (
+        "too few values are observed: each diffuse state and each free parameter needs one"
+    ),
+    Status.INVALID_START: "the likelihood or its gradient is not finite at the starting values",
 }
 
 
@@ -56,6 +72,10 @@ class NumericalError(ArithmeticError):
 
     def __str__(self) -> str:
         return self.status.message
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was returned, but it should not be trusted without a look."""
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:

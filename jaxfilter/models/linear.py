@@ -212,6 +212,12 @@ class LinearGaussian(Model):
             Pattern.of(np.eye(d) if G is None else G, (d, k)),
         )
 
+    def _knowing(self, **nonzero: Bool[np.ndarray, "rows columns"]) -> Self:
+        """Tell a model just built from traced arrays where they are sure to be zero."""
+        patterns = {name: Pattern.of(mask, mask.shape) for name, mask in nonzero.items()}
+        self._set(_given_zeros=self.__dict__["_given_zeros"]._replace(**patterns))
+        return self
+
     def _specialised(self) -> Self:
         if self._zeros is not None:
             return self
@@ -219,6 +225,13 @@ class LinearGaussian(Model):
             raise ValueError("model holds a batch of models; use jf.batch or jax.vmap over it")
         zeros = self.__dict__.get("_given_zeros")
         return replace(self, _zeros=zeros or self._find_zeros(*(getattr(self, n) for n in Zeros._fields)))
+
+    def _general(self) -> Self:
+        return replace(self, _zeros=None)
+
+    @property
+    def _diffuse_states(self) -> int:
+        return sum(self.diffuse)
 
     def _resolved(self, dtype: Any) -> Self:
         """The model in `dtype`, with its prior spelt out."""

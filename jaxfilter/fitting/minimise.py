@@ -1,0 +1,152 @@
+"""The compiled loop behind `jf.fit`: search, measure the curvature, judge, and try again.
+
+A search can stop early on a ridge or a saddle. So convergence is judged apart from it, by how much
+a Newton step would still gain. If that is too much, the search resumes in coordinates that the
+curvature makes round. The objective appears once in the program, which keeps compilation short.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter.core.linalg import diagonal, epsilon
+from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, choose, unvisited
+
+# The curvature costs one gradient for each parameter. With more, the search's own test is used.
+MOST_MEASURED = 500
+_MOST_RESUMPTIONS = 3
+# In units of log-likelihood: what a search may leave, and what counts as converged.
+_RESOLUTION, _TOLERANCE = 1e-9, 1e-6
+
+
+class Minimum(NamedTuple):
+    point: Point
+    converged: Bool[Array, ""]
+    # The inverse of the curvature, its diagonal, and which free numbers it leaves undetermined.
+    covariance: Float[Array, "k k"] | None
+    curvature: Float[Array, " k"]
+    flat: Bool[Array, " k"]
+
+
+class _Round(NamedTuple):
+    best: Minimum
+    x: Float[Array, " k"]
+    basis: Float[Array, "k k"] | None
+    start: Int[Array, ""]
+    resumptions: Int[Array, ""]
+    steps: Int[Array, ""]  # for this start
+    total: Int[Array, ""]
+
+
+def minimise(
+    function: Callable[[Array], Array],
+    starts: Float[Array, "starts k"],
+    spacing: Callable[[Array], Array],
+    terms: Array,
+    optimizer: Any,
+    max_steps: int,
+    skip: Bool[Array, ""],
+) -> tuple[Minimum, Int[Array, ""]]:
+    """The lowest minimum from any start of a sum of `terms` terms, and the evaluations spent."""
+    size, eps = starts.shape[1], epsilon(starts)
+    measured = size <= MOST_MEASURED
+    identity = jnp.eye(size, dtype=starts.dtype) if measured else None
+
+    def resolution(value: Array) -> Array:
+        return jnp.maximum(_RESOLUTION, eps * (jnp.abs(value) + terms))
+
+    def one_round(state: _Round) -> _Round:
+        search: Search = QuasiNewton(state.basis, resolution)
+        if optimizer is not None:
+            search = Descent(optimizer, function, resolution)
+        point, stopped, hessian, steps = _search_and_measure(
+            function, search, state.x, spacing, max_steps - state.steps, measured
+        )
+        tolerance = jnp.maximum(_TOLERANCE, 10 * resolution(point.value))
+        if hessian is None:
+            found = Minimum(point, stopped & point.is_finite, None, 0 * point.x, point.x == point.x)
+            x, basis = point.x, None
+        else:
+            found, x, basis = _judge(point, hessian, tolerance)
+        # Among equals, prefer one that converged.
+        margin = tolerance * (found.converged.astype(int) - state.best.converged)
+        best = choose(point.value < state.best.point.value + margin, found, state.best)
+        total, steps = state.total + steps, state.steps + steps
+        resume = ~found.converged & point.is_finite & stopped & (steps < max_steps)
+        resume &= (state.resumptions < _MOST_RESUMPTIONS) & (optimizer is None)
+        following = starts[jnp.minimum(state.start + 1, len(starts) - 1)]
+        return choose(
+            resume,
+            _Round(best, x, basis, state.start, state.resumptions + 1, steps, total),
+            _Round(best, following, identity, state.start + 1, zero, zero, total),
+        )
+
+    zero, first = jnp.int32(0), starts[0]
+    blank = Minimum(unvisited(first), jnp.array(False), identity, 0 * first, jnp.ones(size, bool))
+    state = _Round(blank, first, identity, zero, zero, zero, zero)
+    state = lax.while_loop(lambda state: (state.start < len(starts)) & ~skip, one_round, state)
+    return state.best, state.total
+
+
+def _search_and_measure(
+    function: Callable[[Array], Array],
+    search: Search,
+    x: Float[Array, " k"],
+    spacing: Callable[[Array], Array],
+    max_steps: Array,
+    measured: bool,
+) -> tuple[Point, Bool[Array, ""], Float[Array, "k k"] | None, Int[Array, ""]]:
+    """Search, then difference the gradient along each axis at the best point."""
+    probes, axes = len(x) if measured else 0, jnp.arange(len(x))
+
+    def offsets(x: Array) -> Array:
+        return (x + epsilon(x) ** (1 / 3) * spacing(x)) - x
+
+    def searching(progress: Any, steps: Array) -> Array:
+        return ~progress.done & (steps < max_steps)
+
+    def evaluate(state: Any) -> Any:
+        progress, steps, probe, changes = state
+        best, going = progress.best, searching(progress, steps)
+        at = jnp.where(going, progress.trial, best.x + offsets(best.x) * (axes == probe))
+        new = Point(at, *jax.value_and_grad(function)(at))
+        progress = choose(going, search.advance(progress, new), progress)
+        if measured:
+            changes = jnp.where((axes == probe)[:, None], new.gradient - best.gradient, changes)
+        return progress, steps + going, probe + ~going, changes
+
+    def unfinished(state: Any) -> Array:
+        return searching(*state[:2]) | (state[2] < probes)
+
+    state = search.begin(x), jnp.int32(0), jnp.int32(0), jnp.zeros((probes, len(x)), x.dtype)
+    progress, steps, _, changes = lax.while_loop(unfinished, evaluate, state)
+    if not measured:
+        return progress.best, progress.done, None, steps
+    # Each mixed derivative was measured twice. The longer offset has less rounding error.
+    h = offsets(progress.best.x)[:, None]
+    return progress.best, progress.done, (changes * h + changes.T * h.T) / (h**2 + h.T**2), steps
+
+
+def _judge(
+    point: Point, hessian: Float[Array, "k k"], tolerance: Array
+) -> tuple[Minimum, Float[Array, " k"], Float[Array, "k k"]]:
+    """The verdict, and the point and basis from which to resume."""
+    usable = point.is_finite & jnp.isfinite(hessian).all()
+    hessian = jnp.where(usable, hessian, jnp.eye(len(hessian), dtype=hessian.dtype))
+    unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), 10 * tolerance))
+    values, vectors = jnp.linalg.eigh(hessian * unit * unit[:, None])
+    blur = 10 * epsilon(hessian) ** (1 / 3)  # the error of the differences
+    basis = unit[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), blur))
+    pull = point.gradient @ basis
+    saddle = values[0] < -jnp.maximum(0.1, blur)
+    converged = usable & (pull @ pull / 2 < tolerance) & ~saddle
+    flat = ~usable | (vectors**2 @ (values < blur).astype(unit.dtype) > 1e-2)
+    escape = -jnp.copysign(0.3, pull[0]) * basis[:, 0] / jnp.maximum(1, jnp.abs(basis[:, 0]).max())
+    found = Minimum(point, converged, basis @ basis.T, diagonal(hessian), flat)
+    return found, point.x + saddle * escape, basis
+
+

@@ -1,0 +1,158 @@
+"""What `jf.fit` returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter import verbs
+from jaxfilter.core.checks import is_traced
+from jaxfilter.core.method import Key, Method, Rows
+from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import Module, replace, static
+from jaxfilter.core.results import Result
+from jaxfilter.core.status import Status
+from jaxfilter.fitting.diagnostics import Test, diagnose
+from jaxfilter.fitting.summary import summarise
+from jaxfilter.models.family import Family, Params
+from jaxfilter.models.structural import Structural
+
+
+class Fit(Module):
+    """The estimates, how the search ended, and the fitted `model` with its data.
+
+    After a failure under `jit` or `vmap`, the estimates are NaN and `status` says why.
+    """
+
+    _params: Params
+    _errors: Params
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    observations: Int[Array, ""]
+    model: Model
+    family: Family | None
+    y: Rows
+    method: Method
+    key: Key
+    free_parameters: int = static()
+    fixed: tuple[str, ...] = static()
+    names: tuple[str, ...] = static(default=())
+
+    @property
+    def params(self) -> Params:
+        return {name: self._params[name] for name in self.names}
+
+    @property
+    def standard_errors(self) -> Params:
+        """From the observed information. NaN at a bound or if undetermined, and 0 if fixed."""
+        return {name: self._errors[name] for name in self.names}
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+    @property
+    def abic(self) -> Float[Array, ""]:
+        return -2 * self.log_likelihood
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        """To compare models with different diffuse states, use `jf.select`."""
+        return self.abic + 2 * self.free_parameters
+
+    def forecast(self, steps: int, *, quantiles: Sequence[float] = ()) -> Result:
+        """The next `steps` observations, at the fitted parameters."""
+        return verbs.forecast(
+            self._model, self.y, steps, self.method, key=self.key, quantiles=quantiles
+        )
+
+    def components(self, *, quantiles: Sequence[float] = ()) -> dict[str, Result]:
+        """Each component of a `Structural` given all the data, and their sum as "signal"."""
+        names, smoothed = self._smoothed(quantiles)
+        return {name: _column(smoothed, at) for at, name in enumerate(names)}
+
+    def coefficients(self) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
+        """The estimate and standard error of each regressor's coefficient."""
+        regressors = self._structural.regressor_names
+        if not regressors:
+            return {}
+        names, smoothed = self._smoothed(())
+        means, errors = smoothed.mean[-1, len(names) :], smoothed.std[-1, len(names) :]
+        return dict(zip(regressors, zip(means, errors, strict=True), strict=True))
+
+    def residuals(self) -> Float[Array, "T n"]:
+        """Standardised one-step errors. NaN where a value is missing or spent on a diffuse state."""
+        return self._filtered().residuals
+
+    def diagnostics(self) -> dict[str, Test]:
+        """Tests of the residuals, by name. With several series, each name ends in its column."""
+        extras = self._filtered().extras
+        if "residuals" not in extras:
+            return {}
+        period = getattr(self.family, "seasonal", None) or 0
+        columns = np.asarray(extras["residuals"], float).T
+        fitted = max(self.free_parameters // len(columns) - 1, 0)  # the scale costs none
+        return {
+            name + (f"[{at}]" if len(columns) > 1 else ""): test
+            for at, column in enumerate(columns)
+            for name, test in diagnose(column, max(10, int(2 * period)), fitted).items()
+        }
+
+    def summary(self) -> str:
+        """A table of the estimates, the criteria and the residual tests."""
+        usable = Status(int(self._single.status)) in (Status.OK, Status.NOT_CONVERGED)
+        regression = usable and isinstance(self.family, Structural)
+        return summarise(
+            self, self.coefficients() if regression else {}, self.diagnostics() if usable else {}
+        )
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) or jnp.ndim(self.status) else self.summary()
+
+    def __repr__(self) -> str:
+        shown = f"params={self.params}, log_likelihood={self.log_likelihood}, status={self.status}"
+        return f"Fit({shown})"
+
+    @property
+    def _single(self) -> "Fit":
+        if jnp.ndim(self.status):
+            raise ValueError(
+                "this holds a batch of fits; pick one with jax.tree.map(lambda x: x[i], fits), "
+                "or map over them with jf.batch"
+            )
+        return self
+
+    @property
+    def _model(self) -> Model:
+        """A family knows the model's zeros even while tracing."""
+        return self._single.model if self.family is None else self.family.build(self._single.params)
+
+    @property
+    def _structural(self) -> Structural:
+        if not isinstance(self.family, Structural):
+            raise TypeError("only a fit of jf.Structural has components; use jf.smooth(fit.model, y)")
+        return self.family
+
+    def _filtered(self) -> Result:
+        return verbs.filter(self._model, self.y, self.method, key=self.key, save="mean")
+
+    def _smoothed(self, quantiles: Sequence[float]) -> tuple[list[str], Result]:
+        """The components, and after them the regression coefficients."""
+        family, model = self._structural, self._model
+        weights, size = family._readout(self.y.dtype), family.state_size
+        rows = [*weights.values(), *np.eye(size)[size - len(family.regressor_names) :]]
+        xp: Any = jnp if is_traced(rows) else np
+        readout = xp.stack(xp.broadcast_arrays(*rows), axis=-2)
+        readout = readout[: len(self.y)] if readout.ndim == 3 else readout
+        return list(weights), verbs.smooth(
+            model, self.y, self.method, key=self.key, save="var", quantiles=quantiles, readout=readout
+        )
+
+
+def _column(result: Result, at: int) -> Result:
+    rows = {name: getattr(result, name) for name in ("mean", "var", "quantiles")}
+    return replace(result, **jax.tree.map(lambda array: array[:, at], rows))

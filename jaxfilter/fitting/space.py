@@ -1,0 +1,46 @@
+"""Named, constrained parameters as one vector of free numbers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter.core.pytree import Module
+from jaxfilter.models.constraints import Fixed, Parameter
+from jaxfilter.models.family import Params
+
+
+class Space(Module):
+    parameters: dict[str, Parameter]
+
+    @property
+    def free(self) -> dict[str, Parameter]:
+        return {n: p for n, p in sorted(self.parameters.items()) if not isinstance(p, Fixed)}
+
+    @property
+    def size(self) -> int:
+        return sum(parameter.value.size for parameter in self.free.values())
+
+    def split(self, x: Array) -> dict[str, Array]:
+        pieces, at = {}, 0
+        for name, parameter in self.free.items():
+            pieces[name] = x[at : at + parameter.value.size].reshape(parameter.value.shape)
+            at += parameter.value.size
+        return pieces
+
+    def each(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """Join `function(parameter, *its pieces of the vectors)` over the free parameters."""
+        pieces = [self.split(vector) for vector in vectors]
+        return _join([function(p, *(piece[n] for piece in pieces)) for n, p in self.free.items()])
+
+    def constrain(self, x: Float[Array, " k"]) -> Params:
+        values = {name: self.parameters[name].constrain(v) for name, v in self.split(x).items()}
+        return {name: values.get(name, p.value) for name, p in self.parameters.items()}
+
+    def release(self, params: Params) -> Float[Array, " k"]:
+        return _join([parameter.release(params[name]) for name, parameter in self.free.items()])
+
+
+def _join(arrays: list[Any]) -> Array:
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])

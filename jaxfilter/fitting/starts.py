@@ -1,0 +1,41 @@
+"""Starting values for a family, scaled to the data."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxfilter.core.linalg import epsilon
+from jaxfilter.core.method import Rows
+from jaxfilter.methods.kalman import likelihood
+from jaxfilter.models.family import Family, Params
+from jaxfilter.models.linear import LinearGaussian
+
+_CONCENTRATED = likelihood.Settings(burn_in=0, concentrate=True, square_root=False)
+
+
+def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, ""]]:
+    """The best candidate of each group, at its best scale, and whether the fit is exact.
+
+    `held` are the fixed parameters. One that is a positive variance bounds the likelihood.
+    """
+    family = family._gaussian()
+    grid, scaled = family._candidates(y)
+    groups, members = next(iter(grid.values())).shape[:2]
+
+    def rate(params: Params) -> tuple[Array, Array]:
+        model = family.build(params)
+        assert isinstance(model, LinearGaussian)
+        tally = likelihood.tally(_CONCENTRATED, model._resolved(y.dtype), y)
+        return tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
+
+    flat = jax.tree.map(lambda array: lax.collapse(jnp.asarray(array), 0, 2), grid)
+    scores, scales = lax.map(rate, flat)
+    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores).reshape(groups, members)
+    chosen = scores.argmax(1) + members * jnp.arange(groups)
+    exact = jnp.sqrt(scales.max()) <= 4 * epsilon(y) * jnp.nanmax(jnp.abs(y))
+    floor = sum((held[name].max() for name in scaled if name in held), jnp.zeros((), y.dtype))
+    scale = jnp.where(exact, jnp.where(floor > 0, floor, 1), scales[chosen])
+    starts = {name: array[chosen] for name, array in flat.items()}
+    starts |= {name: jax.vmap(jnp.multiply)(starts[name], scale) for name in scaled}
+    return starts, exact & (floor == 0)

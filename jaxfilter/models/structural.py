@@ -1,0 +1,220 @@
+"""`jf.Structural`: a series as trend + season + autoregression + regression + noise."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.core.linalg import stationary_moments
+from jaxfilter.core.pytree import static
+from jaxfilter.models import components
+from jaxfilter.models.components import Block
+from jaxfilter.models.constraints import Parameter, positive, stationary
+from jaxfilter.models.family import Family, Params
+from jaxfilter.models.linear import LinearGaussian
+
+MOST_STATES = 2000
+MOST_AR = 50
+_DEFAULT_HARMONICS = 6
+
+
+class Structural(Family):
+    """The parameters are `noise_var`, and `trend_var`, `seasonal_var`, `ar_var` and `ar` as needed.
+
+    Trend, season and regression coefficients start diffuse, and the AR part stationary.
+
+    Args:
+        trend: k, from 1 to 3: the k-th difference of the trend is white noise. 0 for no trend.
+        seasonal: The period in rows. Over a whole period, the season sums to white noise.
+        ar: The order of a stationary autoregressive component.
+        harmonics: Model the season by this many sinusoids. That suits long periods, and is the
+            default, with up to 6, for a period that is not whole.
+        regressors: A (T, k) array, or columns by name. Forecasts need their future rows too.
+    """
+
+    trend: int = static()
+    seasonal: float | None = static()
+    ar: int = static()
+    harmonics: int | None = static()
+    regressors: Float[Array, "T k"] | None
+    regressor_names: tuple[str, ...] = static()
+
+    def __init__(
+        self,
+        trend: int = 1,
+        seasonal: float | None = None,
+        ar: int = 0,
+        *,
+        harmonics: int | None = None,
+        regressors: Any = None,
+    ) -> None:
+        self._set(trend=whole_number("trend", trend, 0, 3), ar=whole_number("ar", ar, 0, MOST_AR))
+        self._set(**_season(seasonal, harmonics), **_regressors(regressors))
+        if not self.state_size:
+            raise ValueError("a Structural model needs a trend, a season, an AR part or regressors")
+        if self.state_size > MOST_STATES:
+            raise ValueError(
+                f"this model has {self.state_size:,} states, and the limit is {MOST_STATES:,}; "
+                "for a long period, pass harmonics="
+            )
+
+    def __repr__(self) -> str:
+        names = "seasonal", "ar", "harmonics"
+        shown = [f"{name}={getattr(self, name):g}" for name in names if getattr(self, name)]
+        shown += [f"regressors={list(self.regressor_names)}"] if self.regressor_names else []
+        return f"Structural({', '.join([f'trend={self.trend}', *shown])})"
+
+    @property
+    def state_size(self) -> int:
+        season = int(self.seasonal or 1) - 1
+        if self.harmonics:
+            season = 2 * self.harmonics - (2 * self.harmonics == self.seasonal)
+        return self.trend + season + self.ar + len(self.regressor_names)
+
+    def build(self, params: Params) -> LinearGaussian:
+        params, blocks, places = self._read(params), self._blocks(), self._places()
+        size, dtype = self.state_size, params["noise_var"].dtype
+        xp: Any = jnp if is_traced(params) else np
+        pattern = block_diag(*(block.transition for block in blocks.values()))
+        F, prior, diffuse = pattern.astype(dtype), np.zeros((size, size), dtype), np.ones(size, bool)
+        G = block_diag(*(block.loading for block in blocks.values())).astype(dtype)
+        names = [f"{name}_var" for name, block in blocks.items() for _ in block.loading.T]
+        variances = xp.stack([params[name] for name in names]) if names else np.zeros(1, dtype)
+        if self.ar:
+            at = places["ar"]
+            F, diffuse[at] = jnp.asarray(F).at[at.start, at].set(params["ar"]), False
+            noise = jnp.zeros_like(F[at, at]).at[0, 0].set(params["ar_var"])
+            cov = stationary_moments(F[at, at], jnp.zeros(self.ar, dtype), noise)[1]
+            if not is_traced(cov) and np.isnan(cov).any():
+                raise ValueError(f"ar must be stationary; got {params['ar']}")
+            prior = jnp.asarray(prior).at[at, at].set(cov)
+        signal = self._readout(dtype)["signal"]
+        model = LinearGaussian(
+            transition=F,
+            transition_cov=xp.diag(variances),
+            noise_loading=G if names else np.zeros((size, 1), dtype),
+            observation=signal[..., None, :],
+            observation_cov=params["noise_var"],
+            initial_cov=prior,
+            diffuse=diffuse,
+        )
+        seen = np.concatenate([block.observation for block in blocks.values()]) != 0
+        seen[size - len(self.regressor_names) :] = True
+        return model._knowing(
+            transition=pattern != 0,
+            transition_cov=np.eye(len(variances), dtype=bool),
+            observation=seen[None],
+        )
+
+    def _blocks(self) -> dict[str, Block]:
+        blocks = {"trend": components.trend(self.trend)} if self.trend else {}
+        if self.seasonal and self.harmonics:
+            blocks["seasonal"] = components.harmonic_season(self.seasonal, self.harmonics)
+        elif self.seasonal:
+            blocks["seasonal"] = components.dummy_season(int(self.seasonal))
+        if self.ar:
+            blocks["ar"] = components.companion(np.ones(self.ar))
+        if self.regressor_names:
+            blocks["regression"] = components.coefficients(len(self.regressor_names))
+        return blocks
+
+    def _places(self) -> dict[str, slice]:
+        blocks = self._blocks()
+        edges = itertools.accumulate((block.size for block in blocks.values()), initial=0)
+        return dict(zip(blocks, itertools.starmap(slice, itertools.pairwise(edges)), strict=True))
+
+    def _readout(self, dtype: Any) -> dict[str, Float[Array, "*T d"]]:
+        """The weights that give each component from the state, and their sum as "signal"."""
+        rows: dict[str, Any] = {}
+        for (name, block), at in zip(self._blocks().items(), self._places().values(), strict=True):
+            rows[name] = np.zeros(self.state_size, dtype)
+            rows[name][at] = block.observation
+        if self.regressors is not None:
+            xp: Any = jnp if is_traced(self.regressors) else np
+            before = self.state_size - len(self.regressor_names)
+            rows["regression"] = xp.pad(self.regressors.astype(dtype), ((0, 0), (before, 0)))
+        return rows | {"signal": sum(rows.values())}
+
+    def _parameters(self, series: int) -> dict[str, Parameter]:
+        if series != 1:
+            raise ValueError(
+                f"y must be one series for a Structural model; got {series} columns. "
+                "For many, use jf.batch over y.T"
+            )
+        present = {"trend": self.trend, "seasonal": self.seasonal, "ar": self.ar, "noise": True}
+        parameters = {f"{name}_var": positive(1.0) for name, has in present.items() if has}
+        return parameters | ({"ar": stationary(np.zeros(self.ar))} if self.ar else {})
+
+    def _candidates(self, y: Float[Array, "T 1"]) -> tuple[Params, tuple[str, ...]]:
+        """Optima differ in how stiff the trend is, and in whether the AR part is a cycle."""
+        # A trend of order k averages over about b rows when its variance is b^-2k of the noise's.
+        widths = np.geomspace(0.4, max(len(y) / 5, 3), 6)
+        simple = self.trend == 1 and not self.seasonal and not self.ar
+        trends = (widths ** (-2.0 * self.trend)).reshape(1 if simple else 3, -1)
+        shapes = [np.eye(1, self.ar)[0] * 0.7]
+        if self.ar > 1:
+            shapes.append(np.pad([1.5, -0.7], (0, self.ar - 2)))
+        seasons = [1e-5, 1e-3, 1e-1] if self.harmonics else [1e-3, 3e-2, 1.0]
+        groups = [
+            [
+                {"trend_var": t, "seasonal_var": s, "ar_var": a, "ar": shape, "noise_var": 1.0}
+                for t in group
+                for s in (seasons if self.seasonal else [0])
+                for a in ([0.1, 1.0, 10.0] if self.ar else [0])
+            ]
+            for group in (trends if self.trend else [[0]])
+            for shape in shapes
+        ]
+        grid = {
+            name: np.array([[member[name] for member in group] for group in groups], y.dtype)
+            for name in self._parameters(1)
+        }
+        return grid, tuple(name for name in grid if name.endswith("_var"))
+
+
+def _season(period: Any, harmonics: Any) -> dict[str, Any]:
+    if period is None or (isinstance(period, numbers.Real) and period == 0):
+        if harmonics is not None:
+            raise ValueError("harmonics needs a seasonal period")
+        return {"seasonal": None, "harmonics": None}
+    if not isinstance(period, numbers.Real) or isinstance(period, bool):
+        raise TypeError(f"seasonal must be the number of rows in a period; got {period!r}")
+    length = float(period)
+    if not (length >= 2 and math.isfinite(length)):
+        raise ValueError(f"seasonal must be a period of at least 2 rows; got {period!r}")
+    most = int(length // 2)
+    if harmonics is not None:
+        harmonics = whole_number("harmonics", harmonics, 1, most)
+    elif not length.is_integer():
+        harmonics = min(_DEFAULT_HARMONICS, most)
+    return {"seasonal": int(length) if length.is_integer() else length, "harmonics": harmonics}
+
+
+def _regressors(given: Any) -> dict[str, Any]:
+    names = None
+    if isinstance(given, Mapping) and given:
+        names, columns = list(given), [real_array(f"regressor {n!r}", given[n]) for n in given]
+        if len(shapes := {column.shape for column in columns}) > 1 or columns[0].ndim != 1:
+            raise ValueError(f"regressors must be vectors of one length; got shapes {shapes}")
+        given = (jnp if is_traced(columns) else np).stack(columns, axis=1)
+    elif given is None or isinstance(given, Mapping):
+        return {"regressors": None, "regressor_names": ()}
+    names = list(getattr(given, "columns", names or []))
+    array = real_array("regressors", given)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"regressors must have shape (T,) or (T, k); got {array.shape}")
+    names = list(map(str, names or (f"x{column}" for column in range(array.shape[1]))))
+    if len(set(names)) < len(names):
+        raise ValueError(f"regressors must have distinct names; got {names}")
+    if not is_traced(array) and not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(f"regressor {names[column]!r} is missing or infinite in row {row}")
+    return {"regressors": array, "regressor_names": tuple(names)}
