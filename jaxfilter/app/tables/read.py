@@ -70,9 +70,9 @@ def read_table(
         frame = frame[~blank]
 
     chosen = asked or _numeric_columns(frame.drop(columns=list(roles.values())), numbers, notes)
-    for name in chosen.values():
-        if frame[name].isna().all():
-            raise InputError(f"Column {name!r} has no values; choose another.")
+    # An empty column among others is kept, so that it spoils no work on the rest.
+    if frame[list(chosen.values())].isna().all(axis=None):
+        raise InputError(f"Column {next(iter(chosen.values()))!r} has no values; choose another.")
     values = pd.DataFrame({label: numbers.read(frame[name]) for label, name in chosen.items()})
 
     if not roles:
