@@ -1,0 +1,88 @@
+"""The look that all figures share, and the marks that they are made of."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxfilter.app.text import printable, shortened
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+ESTIMATE = "#0072B2"
+FORECAST = "#D55E00"
+DATA = "#3A3A3A"
+
+# More marks than this are finer than the pixels.
+_MAX_MARKS = 4_000
+_STYLE = {
+    "text.parse_math": False,  # A "$" in a column's name is a dollar sign.
+    "font.size": 10,
+    "figure.constrained_layout.use": True,
+    "figure.titlesize": 13,
+    "savefig.dpi": 130,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#888888",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0.01,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E8E8E8",
+    "legend.frameon": False,
+    "date.converter": "concise",
+    "agg.path.chunksize": 10_000,
+}
+
+
+def style() -> AbstractContextManager[None]:
+    """Draw and save inside this. It also sets aside the user's matplotlibrc."""
+    return matplotlib.style.context(["default", _STYLE])
+
+
+def label(text: object) -> str:
+    """Return a user's text in a form that fits a title."""
+    return shortened(printable(str(text)), 60)
+
+
+def time_axis(axes: Axes, index: pd.Index) -> None:
+    if pd.api.types.is_integer_dtype(index):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axes.ticklabel_format(axis="x", style="plain")
+
+
+def legend_above(axes: Axes) -> None:
+    """Put the legend beside the title, where it hides no data."""
+    legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+    for line in legend.get_lines():
+        line.set(markersize=4, linewidth=1.5)
+
+
+def points(axes: Axes, values: pd.Series, **options: Any) -> None:
+    """Draw observations as dots, which show the gaps and the values alone between two gaps."""
+    size = float(np.clip(50 / np.sqrt(len(values)), 1.0, 4.0))
+    axes.plot(_times(values), values, "o", color=DATA, ms=size, mew=0, zorder=3, **options)
+
+
+def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:
+    """Draw the column ``name`` in the band from ``name_lower`` to ``name_upper``."""
+    times, mean = _times(frame), frame[name].to_numpy()
+    lower, upper = frame[f"{name}_lower"].to_numpy(), frame[f"{name}_upper"].to_numpy()
+    if len(frame) == 1:
+        axes.vlines(times, lower, upper, color=color, alpha=0.3, linewidth=6)
+        axes.plot(times, mean, "o", color=color, ms=4, **options)
+        return
+    axes.plot(times, mean, color=color, linewidth=1.5 if len(frame) < 500 else 0.9, **options)
+    starts = np.arange(0, len(frame), -(-len(frame) // _MAX_MARKS))
+    lower, upper = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
+    axes.fill_between(times[starts], lower, upper, color=color, alpha=0.22, linewidth=0)
+
+
+def _times(rows: pd.Series | pd.DataFrame) -> np.ndarray:
+    index = rows.index
+    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
