@@ -1,0 +1,117 @@
+"""The ``jaxfilter`` command. It imports JAX, pandas and matplotlib only once a task runs."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from jaxfilter.app import datasets, flags, terminal
+from jaxfilter.app.config.load import config_from_flags, load_config
+from jaxfilter.app.errors import InputError, RunError
+from jaxfilter.app.runner import run_task
+from jaxfilter.app.tasks.registry import TASKS
+from jaxfilter.app.text import suggestion
+
+FAILED = 1
+BAD_INPUT = 2
+CLOSED_PIPE = 141
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    with suppress(OSError):
+        terminal.show_error(message)
+    sys.exit(code)
+
+
+@contextmanager
+def _one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError:
+        raise
+    except click.UsageError as error:
+        _fail(error.format_message(), BAD_INPUT)
+    except InputError as error:
+        _fail(str(error), BAD_INPUT)
+    except RunError as error:
+        _fail(str(error), FAILED)
+    except MemoryError:
+        _fail("Out of memory; use fewer rows or columns, or a smaller model.", FAILED)
+    except KeyboardInterrupt:
+        _fail("Interrupted.", terminal.INTERRUPTED)
+    except BrokenPipeError:
+        # Python flushes standard output again on exit, and would complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _fail("Standard output was closed before all was printed.", CLOSED_PIPE)
+    except OSError as error:
+        _fail(f"{error}.", FAILED)
+
+
+class _Commands(click.Group):
+    """A group that reports every expected failure as one line."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _one_line_errors():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _one_line_errors():
+            return super().invoke(ctx)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name = args[0]
+        if name not in self.commands and not ctx.resilient_parsing:
+            raise InputError(f"There is no command {name!r}; {suggestion(name, self.commands)}")
+        return super().resolve_command(ctx, args)
+
+
+def _output_options() -> list[click.Parameter]:
+    return [
+        click.Option(
+            ["--out"], metavar="DIR", help="Folder for the results. Default: a new one in results/."
+        ),
+        click.Option(["--overwrite"], is_flag=True, help="Replace the results of an earlier run."),
+    ]
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jaxfilter", message="jaxfilter %(version)s")
+def main() -> None:
+    """State-space models for time series.
+
+    Try: jaxfilter decompose nile
+    """
+
+
+@main.command(params=_output_options())
+@click.argument("config", type=click.Path(path_type=Path, readable=False))
+@click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change a key; may be repeated."
+)
+def run(config: Path, settings: tuple[str, ...], out: str | None, overwrite: bool) -> None:
+    """Run the task that a TOML config describes."""
+    run_task(load_config(config, settings), out, overwrite, config_path=config)
+
+
+@main.command("datasets")
+def list_datasets() -> None:
+    """List the bundled data sets."""
+    for name, description in datasets.DESCRIPTIONS.items():
+        terminal.show([f"{name:<7}{description}", f"{'':<7}{datasets.CREDITS[name]}"])
+
+
+def _task_command(task: str) -> click.Command:
+    def run_flags(out: str | None, overwrite: bool, **values: Any) -> None:
+        run_task(config_from_flags(task, flags.given(values)), out, overwrite)
+
+    schema = TASKS[task].schema
+    parameters = [*flags.parameters(schema), *_output_options()]
+    return click.Command(task, callback=run_flags, params=parameters, help=schema.__doc__)
+
+
+for _task in TASKS:
+    main.add_command(_task_command(_task))

@@ -1,0 +1,1 @@
+"""Configs: the keys that all tasks share, and reading and writing them as TOML."""

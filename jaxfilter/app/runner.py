@@ -1,0 +1,63 @@
+"""One run from start to finish: check the output folder, compute, write, print."""
+
+import importlib
+from pathlib import Path
+
+from jaxfilter.app import terminal
+from jaxfilter.app.config.save import resolved_toml, version_notes
+from jaxfilter.app.config.schema import TaskConfig
+from jaxfilter.app.errors import InputError
+from jaxfilter.app.output import OutputFolder
+from jaxfilter.app.runtime import jax_settings
+from jaxfilter.app.tasks.registry import TASKS
+from jaxfilter.app.tasks.report import Report
+from jaxfilter.app.text import file_stem
+
+SUMMARY_FORMAT_VERSION = 1
+
+
+def run_task(
+    config: TaskConfig, out: str | None, overwrite: bool, config_path: Path | None = None
+) -> None:
+    """Run a task, and write its results to ``out`` or to a new folder in ``results``."""
+    if out == "":
+        raise InputError("--out is empty; name a folder.")
+    resolved = resolved_toml(config)
+    inputs = [Path(getattr(config, key)) for key in config.path_keys]
+    default = Path("results", _run_name(config, config_path))
+    # Only a config that a run wrote has versions. It is a result, which --overwrite may replace.
+    if config_path is not None and not config.versions:
+        inputs.append(config_path)
+    folder = OutputFolder(
+        default if out is None else Path(out),
+        overwrite=overwrite,
+        numbered=out is None and not overwrite,
+        inputs=inputs,
+    )
+    folder.reserve(["summary.json", "series.csv", "config.toml"])
+
+    with terminal.exit_on_interrupt(), jax_settings(config.precision):
+        from jaxfilter.app import writers  # Deferred: it imports pandas and matplotlib.
+
+        task = importlib.import_module(TASKS[config.task].module)
+        report: Report = task.run(config, folder.reserve)
+
+    notes = [*version_notes(config), *report.notes]
+    summary = {"format_version": SUMMARY_FORMAT_VERSION, "task": config.task}
+    with folder.staging() as staged:
+        (staged / "config.toml").write_bytes(resolved)
+        writers.write_json(summary | report.summary | {"notes": notes}, staged / "summary.json")
+        writers.write_csv(report.series, staged / "series.csv")
+        for name, draw in report.figures.items():
+            writers.write_figure(draw, staged / name)
+
+    note_lines = [f"Note: {note}" for note in notes]
+    terminal.show([*report.lines, "", *note_lines, f"Results are in {folder.path}"])
+
+
+def _run_name(config: TaskConfig, config_path: Path | None) -> str:
+    if config_path is not None and config_path.name != "config.toml":
+        name = config_path.stem
+    else:
+        name = Path(getattr(config, "file", config.task)).stem
+    return file_stem(name, config.task)

@@ -1,0 +1,55 @@
+"""JAX's settings for the length of a run: precision and the compilation cache."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def cache_folder() -> str | None:
+    """Return where compiled programs are kept, or None if they cannot be."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen is not None and (not chosen or "://" in chosen):
+        return chosen or None
+    try:
+        caches = os.environ.get("XDG_CACHE_HOME", "")
+        base = Path(caches) if os.path.isabs(caches) else Path.home() / ".cache"
+        folder = Path(chosen) if chosen else base / "jaxfilter"
+        # The cache holds machine code, so no other user may write to it.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # RuntimeError: there is no home folder.
+        return None
+    return str(folder) if os.access(folder, os.W_OK | os.X_OK) else None
+
+
+@contextmanager
+def jax_settings(precision: str) -> Iterator[None]:
+    """Apply the settings, and restore them for a program that runs a command in its own process."""
+    import jax  # Deferred, so that --help and a bad config answer at once.
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    settings = {
+        "jax_enable_x64": precision == "float64",
+        "jax_compilation_cache_dir": cache_folder(),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    previous = {name: getattr(jax.config, name) for name in settings}
+
+    def apply(values: dict) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    apply(settings)
+    try:
+        with warnings.catch_warnings():
+            # A full disk or a damaged entry costs only a compilation.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+            raise MemoryError from error
+        raise
+    finally:
+        apply(previous)

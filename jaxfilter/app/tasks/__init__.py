@@ -1,0 +1,1 @@
+"""The jobs that the command line runs. ``registry`` says how to add one."""

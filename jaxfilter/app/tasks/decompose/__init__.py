@@ -1,0 +1,1 @@
+"""Splitting series into trend, season and other components, and forecasting them."""

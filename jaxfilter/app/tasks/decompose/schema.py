@@ -1,0 +1,80 @@
+"""The keys and flags of ``decompose``."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from jaxfilter.app.config.schema import TableConfig
+
+MAX_TREND_ORDER = 3
+MAX_AR_ORDER = 24
+MAX_FORECAST_STEPS = 100_000
+
+Orders = int | list[int] | Literal["auto"]
+
+
+def _orders_up_to(highest: int) -> BeforeValidator:
+    allowed = {str(order): order for order in range(highest + 1)}
+
+    def parse(value: Any) -> Orders:
+        if value == "auto":
+            return "auto"
+        items = value if isinstance(value, list) else str(value).split(",")
+        words = [str(item).strip() for item in items]
+        if not words or any(word not in allowed for word in words):
+            raise ValueError(f"should be an order from 0 to {highest}, a list of them, or 'auto'")
+        orders = sorted({allowed[word] for word in words})
+        return orders if len(orders) > 1 else orders[0]
+
+    return BeforeValidator(parse)
+
+
+def _parse_period(value: Any) -> int | float | str:
+    if value in ("auto", "none"):
+        return value
+    try:
+        period = float(str(value))
+    except ValueError:
+        period = math.nan
+    if period == 0:
+        return "none"
+    if not 2 <= period < 2**53:
+        raise ValueError("should be a period of at least 2 rows, 'auto' or 'none'")
+    return int(period) if period.is_integer() else period
+
+
+class DecomposeConfig(TableConfig):
+    """Split series into trend, season and noise, and forecast them.
+
+    FILE is a CSV, TSV, Excel or Parquet file, or the name of a bundled data set.
+    """
+
+    trend: Annotated[Orders, _orders_up_to(MAX_TREND_ORDER)] = Field(
+        default="auto",
+        title="ORDER",
+        description="Order of the trend, 0 to 3, or a list such as 1,2,3 to choose from by AIC; "
+        "auto is 1,2.",
+    )
+    seasonal: Annotated[int | float | Literal["auto", "none"], BeforeValidator(_parse_period)] = (
+        Field(
+            default="auto",
+            title="PERIOD",
+            description="Rows in a season, or none; auto takes it from the dates.",
+        )
+    )
+    harmonics: int | None = Field(
+        default=None, ge=1, description="Build the season from this many sine waves."
+    )
+    ar: Annotated[Orders, _orders_up_to(MAX_AR_ORDER)] = Field(
+        default=0,
+        title="ORDER",
+        description="Order of an autoregressive component, or a list; auto is 0,1,2.",
+    )
+    regressor: list[str] = Field(
+        default=[], description="Column that explains the others; repeat for several."
+    )
+    forecast: int = Field(
+        default=0, ge=0, le=MAX_FORECAST_STEPS, title="STEPS", description="Rows to forecast."
+    )
+    coverage: float = Field(default=0.95, gt=0, lt=1, description="Probability inside each band.")

@@ -1,0 +1,20 @@
+"""Reading the table that a config names."""
+
+from collections.abc import Sequence
+
+from jaxfilter.app import datasets
+from jaxfilter.app.config.schema import TableConfig
+from jaxfilter.app.errors import InputError
+from jaxfilter.app.tables.read import Table, read_table
+
+
+def read_source(config: TableConfig, columns: Sequence[str] | None) -> Table:
+    """Read the columns, or all numeric ones, and name the file in any error."""
+    # A loaded config holds a full path, so a bare name is a data set wherever the run starts.
+    source = datasets.path(config.file) if config.file in datasets.NAMES else config.file
+    try:
+        return read_table(source, columns, config)
+    except InputError as error:
+        if repr(config.file) in str(error):
+            raise
+        raise InputError(f"{config.file}: {error}") from None
