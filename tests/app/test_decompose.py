@@ -107,6 +107,17 @@ def test_trailing_rows_supply_future_regressors(command):
     assert list(series.index[:100][series["signal"][:100].isna()]) == [40]
 
 
+def test_undetermined_components_are_blank(command):
+    sales = np.r_[FLOW, [np.nan] * 3]
+    pd.DataFrame({"sales": sales, "price": 1.0}).to_csv("shop.csv", index=False)
+    printed = command("decompose", "shop.csv", *LEVEL, "--regressor", "price", "--forecast", "3")
+    assert "do not determine every component" in printed
+    summary, series = results("results/shop")
+    assert summary["columns"]["sales"]["coefficients"]["price"]["estimate"] is None
+    assert series[["trend", "regression_upper"]].isna().all(axis=None)
+    assert series["signal"][:100].notna().all()
+
+
 def test_names_stay_text(command):
     name = "=1+$\\bad{$[/red]\x1b[2J流量"
     pd.DataFrame({name: FLOW}).to_parquet("odd.parquet")

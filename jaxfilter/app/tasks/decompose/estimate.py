@@ -83,15 +83,18 @@ def _record(fit: jf.Fit) -> dict[str, Any]:
         "log_likelihood": float(fit.log_likelihood),
         "aic": float(fit.aic),
         "abic": float(fit.abic),
-        "coefficients": {
-            name: {"estimate": float(estimate), "standard_error": float(error)}
-            for name, (estimate, error) in fit.coefficients().items()
-        },
+        "coefficients": {name: _coefficient(*pair) for name, pair in fit.coefficients().items()},
         "diagnostics": {
             name: {"statistic": float(statistic), "p_value": float(p_value)}
             for name, (statistic, p_value) in fit.diagnostics().items()
         },
     }
+
+
+def _coefficient(estimate: Any, error: Any) -> dict[str, float]:
+    """An infinite error means that the data leave the estimate arbitrary."""
+    value = np.nan if np.isinf(error) else float(estimate)
+    return {"estimate": value, "standard_error": float(error)}
 
 
 def _past(fit: jf.Fit, column: pd.Series, unusable: np.ndarray, coverage: float) -> pd.DataFrame:
