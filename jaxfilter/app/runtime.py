@@ -1,9 +1,11 @@
 """JAX's settings for the length of a run: precision and the compilation cache."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 
 
@@ -23,9 +25,17 @@ def cache_folder() -> str | None:
     return str(folder) if os.access(folder, os.W_OK | os.X_OK) else None
 
 
+def _shorten_compilation() -> None:
+    """Compiling is most of a first run, and jaxlib 0.10's older CPU code generator is quicker."""
+    # XLA reads its flags once, and aborts on one that its version does not know.
+    if "jax" not in sys.modules and version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
 @contextmanager
 def jax_settings(precision: str) -> Iterator[None]:
     """Apply the settings, and restore them for a program that runs a command in its own process."""
+    _shorten_compilation()
     import jax  # Deferred, so that --help and a bad config answer at once.
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
