@@ -63,7 +63,11 @@ def smooth(
     if readout is not None:
         readout = checks.real_array("readout", readout)
         size = model.state_size
-        if readout.shape[-1:] != (size,) or readout.shape[:-2] not in ((), (len(y),)) or readout.ndim < 2:
+        if (
+            readout.shape[-1:] != (size,)
+            or readout.shape[:-2] not in ((), (len(y),))
+            or readout.ndim < 2
+        ):
             raise ValueError(
                 f"readout must have shape (k, {size}) or ({len(y)}, k, {size}); got {readout.shape}"
             )
@@ -173,7 +177,9 @@ def specialised(model: Any) -> Model:
     if not isinstance(model, Model):
         family = hasattr(model, "build")
         hint = ". Fit this family with jf.fit, or call its .build(params)" if family else ""
-        raise TypeError(f"model must be a model such as jf.LinearGaussian; got {type(model).__name__}{hint}")
+        raise TypeError(
+            f"model must be a model such as jf.LinearGaussian; got {type(model).__name__}{hint}"
+        )
     return model._specialised()
 
 
@@ -219,7 +225,9 @@ def _compiled(program: Callable[..., Any]) -> Any:
     return jax.jit(full_precision(program), static_argnums=0)
 
 
-def _status(model: Model, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any) -> Array:
+def _status(
+    model: Model, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any
+) -> Array:
     """How a run ended. A variance may be infinite, since a diffuse state's is."""
     broken = jnp.isnan(total) | ~jnp.isfinite(mean).all()
     for spread in jax.tree.leaves(spreads):
@@ -288,7 +296,9 @@ def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Es
     y = cast(y, dtype).reshape(-1)
     inputs = method, loops.at_row(method.prepare(model, dtype), t), y
     transition = method._transition(lambda method, model, belief, estimate, t: estimate)
-    (belief, total), now = loops.one_row(transition, (state.belief, state.log_likelihood), inputs, t)
+    (belief, total), now = loops.one_row(
+        transition, (state.belief, state.log_likelihood), inputs, t
+    )
     status = first_failure(
         (state.status != Status.OK, state.status),
         (t >= (model.rows or MOST_ROWS), Status.PAST_LAST_ROW),

@@ -2,6 +2,7 @@
 
 import mpmath
 import numpy as np
+from statsmodels import datasets
 
 import jaxfilter as jf
 
@@ -140,3 +141,7 @@ def assert_matches_joint(model, y, method=None, steps=0, exact=False, rtol=1e-8)
             assert_close(ours, theirs, rtol)
         assert_close(result.log_likelihood, answer["log_likelihood"], rtol)
     assert_close(jf.log_likelihood(model, y, method), answer["log_likelihood"], rtol)
+
+
+def nile():
+    return datasets.nile.load_pandas().data["volume"].to_numpy(float, copy=True)

@@ -21,7 +21,7 @@ def default_float() -> np.dtype:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a floating array. Host data stay on the host, copied so that they cannot change."""
+    """`value` as a floating array. Host data stay on the host, as a copy that cannot change."""
     try:
         if isinstance(value, jax.Array):
             array: Any = value
@@ -42,7 +42,7 @@ def _host_array(value: Any) -> np.ndarray:
     if value is None:
         raise TypeError("got None")
     if isinstance(value, np.ma.MaskedArray):
-        return (value if value.dtype.kind in "fc" else value.astype(float)).filled(np.nan)
+        return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
     array = np.array(value)
     if array.dtype != object:
         return array

@@ -43,7 +43,7 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def zeroed(x: Float[Array, "..."], where: ArrayLike = True) -> Float[Array, "..."]:
-    """Set values to exactly 0 but keep their derivatives, for values that are 0 but for rounding."""
+    """Set values that are 0 but for rounding to exactly 0, and keep their derivatives."""
     return x - lax.stop_gradient(jnp.where(where, x, 0))
 
 
@@ -77,7 +77,7 @@ def eliminate(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Eliminati
     floor = 4 * size * epsilon(cov) * diagonal(cov)
     index = jnp.arange(size)
 
-    def sweep(work: Float[Array, "n n+k"], at: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(work: Float[Array, "n n+k"], at: Array) -> Any:
         row = work[at]
         pivot = zeroed(row[at], row[at] <= floor[at])
         below = jnp.where(index > at, row[:size], 0) * reciprocal(pivot, pivot > 0)
@@ -119,7 +119,7 @@ def stationary_moments(
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """Solve m = F m + c and P = F P Fᵀ + W by doubling. Both are NaN unless F is stable."""
 
-    def double(sums: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def double(sums: tuple[Array, Array, Array], _: None) -> Any:
         power, mean, cov = sums
         return (power @ power, mean + power @ mean, cov + power @ cov @ power.T), None
 

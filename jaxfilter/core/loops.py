@@ -133,7 +133,9 @@ def there_and_back(
     back, outputs = back_over(turn(carry), records, done, length - done)
     if blocks:
         back, earlier = lax.scan(revisit, back, (checkpoints, starts), reverse=True)
-        outputs = jax.tree.map(lambda a, b: jnp.concatenate([lax.collapse(a, 0, 2), b]), earlier, outputs)
+        outputs = jax.tree.map(
+            lambda a, b: jnp.concatenate([lax.collapse(a, 0, 2), b]), earlier, outputs
+        )
     return carry, back, outputs
 
 
@@ -147,13 +149,17 @@ def map_steps(wrap: Callable[[Step], Step], step: Step | Phases) -> Step | Phase
 def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` for a custom rule with symbolic zeros: only what moves is differentiated."""
     leaves, structure = jax.tree.flatten(tuple(primals))
-    dots = structure.flatten_up_to(tuple(tangents))
+    dots = jax.tree.leaves(tuple(tangents))
     moving = {at: dot for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(*structure.unflatten(values.get(*pair) for pair in enumerate(leaves)))
+        return function(*_rebuilt(structure, leaves, values))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
+
+
+def _rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:
+    return structure.unflatten(changes.get(*pair) for pair in enumerate(leaves))
 
 
 def _one_loop(
@@ -164,7 +170,7 @@ def _one_loop(
 
     def body(carry: PyTree, row: tuple[dict[int, Any], Array]) -> tuple[PyTree, PyTree]:
         values, t = row
-        return step(carry, structure.unflatten(values.get(*pair) for pair in enumerate(nodes)), t)
+        return step(carry, _rebuilt(structure, nodes, values), t)
 
     times = start + jnp.arange(length, dtype=start.dtype)
     return lax.scan(body, carry, (varying, times), reverse=reverse)
@@ -198,7 +204,9 @@ def _two_loops(
     stacked = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
     state = jnp.int32(0), carry, stacked
     state = lax.while_loop(in_first, functools.partial(advance, phases.first), state)
-    state = lax.while_loop(lambda s: s[0] < length, functools.partial(advance, phases.second), state)
+    state = lax.while_loop(
+        lambda s: s[0] < length, functools.partial(advance, phases.second), state
+    )
     return state[1:]
 
 

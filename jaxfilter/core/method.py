@@ -19,6 +19,9 @@ Rows = Float[Array, "T n"]
 Row = Float[Array, " n"]
 Time = Int[Array, ""]
 
+# Storing this many needless predictions costs less than compiling a second pair of loops.
+_FEW_NUMBERS = 20_000
+
 
 class Method(Module):
     """A filter as one transition.
@@ -78,9 +81,13 @@ class Method(Module):
             return save.row(*method.predict_observation(model, belief, t, save.levels))
 
         model = self.prepare(model, y.dtype)
-        belief, total, _ = self._run(model, self.start(model, key), y)
-        unseen = jnp.full((len(y) + steps, y.shape[1]), jnp.nan, y.dtype)
-        _, _, rows = self._run(model, belief, unseen, keep, start=len(y))
+        belief, unseen = self.start(model, key), jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)
+        padded = jnp.concatenate([y, unseen])
+        if self._has_opening and padded.size * y.shape[1] <= _FEW_NUMBERS:
+            _, total, rows = self._run(model, belief, padded, keep)
+            return self._result(jax.tree.map(lambda x: x[len(y) :], rows), save, total)
+        belief, total, _ = self._run(model, belief, y)
+        _, _, rows = self._run(model, belief, padded, keep, start=len(y))
         return self._result(rows, save, total)
 
     # A method may spend more care on its first rows, while `_in_opening` holds.

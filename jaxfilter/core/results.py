@@ -73,7 +73,7 @@ class Result(Moments, _WithExtras):
     """The outcome of `filter`, `smooth` or `forecast`."""
 
     log_likelihood: Float[Array, ""] = dataclasses.field(kw_only=True)
-    status: Int[Array, ""] = dataclasses.field(kw_only=True, default=0)
+    status: Any = dataclasses.field(kw_only=True, default=0)
     extras: dict[str, Any] = dataclasses.field(kw_only=True, default_factory=dict)
 
 
@@ -91,6 +91,7 @@ class Save(Module):
 
     def row(self, mean: Array, cov: Array, quantiles: Array | None = None) -> dict[str, Any]:
         """The fields of `Moments` for one row. Quantiles not given are the Gaussian ones."""
+        cov = jnp.where(np.tri(len(cov), dtype=bool), cov.T, cov)
         cov = zeroed(cov, jnp.eye(len(cov), dtype=bool) & (cov < 0))
         var = diagonal(cov)
         if self.levels and quantiles is None:

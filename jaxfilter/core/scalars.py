@@ -92,7 +92,9 @@ class Scalars:
         if not symmetric:
             return cls(kept, shape)
         upper = iter(kept)
-        return cls((next(upper) if i <= j else None for i, j in np.ndindex(shape)), shape).mirrored()
+        return cls(
+            (next(upper) if i <= j else None for i, j in np.ndindex(shape)), shape
+        ).mirrored()
 
 
 def _times(a: Entry, b: Entry) -> Entry:

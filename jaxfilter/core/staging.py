@@ -43,7 +43,7 @@ class Staged(Module):
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         values = jax.core.eval_jaxpr(jaxpr, [], *self.numbers, *jax.tree.leaves(args))
-        return self.program.structure.unflatten(values)
+        return jax.tree.unflatten(self.program.structure, values)
 
     @property
     def outputs(self) -> Any:
@@ -61,9 +61,11 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     slots = list(jaxpr.constvars)
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        if not (
+            isinstance(atom, core.Literal) and jnp.issubdtype(_value(atom).dtype, jnp.floating)
+        ):
             return atom
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(_value(atom))
         slots.append(core.Var(atom.aval))
         return slots[-1]
 
@@ -73,6 +75,10 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(numbers, _Program(jaxpr, outputs))
 
 
+def _value(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
 def _structure(jaxpr: Any) -> Hashable:
     if jaxpr in _KEYS:
         return _KEYS[jaxpr]
@@ -80,7 +86,7 @@ def _structure(jaxpr: Any) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return _setting(np.asarray(atom.val, atom.aval.dtype))
+            return _setting(_value(atom))
         return order.setdefault(atom, len(order))
 
     inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))

@@ -66,7 +66,9 @@ def fit(
     parameters, starts = _read_starts(start, family, y)
     if family is not None:
         build: Any = family
-        example = jax.eval_shape(lambda f, p: f.build(p)._specialised(), family, _values(parameters))
+        example = jax.eval_shape(
+            lambda f, p: f.build(p)._specialised(), family, _values(parameters)
+        )
     elif callable(model):
         build = stage(lambda params: verbs.specialised(model(params)), _values(parameters))
         example = build.outputs

@@ -148,5 +148,3 @@ def _judge(
     escape = -jnp.copysign(0.3, pull[0]) * basis[:, 0] / jnp.maximum(1, jnp.abs(basis[:, 0]).max())
     found = Minimum(point, converged, basis @ basis.T, diagonal(hessian), flat)
     return found, point.x + saddle * escape, basis
-
-

@@ -85,7 +85,7 @@ class Fit(Module):
         return dict(zip(regressors, zip(means, errors, strict=True), strict=True))
 
     def residuals(self) -> Float[Array, "T n"]:
-        """Standardised one-step errors. NaN where a value is missing or spent on a diffuse state."""
+        """Standardised one-step errors. NaN for a value missing or spent on a diffuse state."""
         return self._filtered().residuals
 
     def diagnostics(self) -> dict[str, Test]:
@@ -134,7 +134,9 @@ class Fit(Module):
     @property
     def _structural(self) -> Structural:
         if not isinstance(self.family, Structural):
-            raise TypeError("only a fit of jf.Structural has components; use jf.smooth(fit.model, y)")
+            raise TypeError(
+                "only a fit of jf.Structural has components; use jf.smooth(fit.model, y)"
+            )
         return self.family
 
     def _filtered(self) -> Result:
@@ -149,7 +151,13 @@ class Fit(Module):
         readout = xp.stack(xp.broadcast_arrays(*rows), axis=-2)
         readout = readout[: len(self.y)] if readout.ndim == 3 else readout
         return list(weights), verbs.smooth(
-            model, self.y, self.method, key=self.key, save="var", quantiles=quantiles, readout=readout
+            model,
+            self.y,
+            self.method,
+            key=self.key,
+            save="var",
+            quantiles=quantiles,
+            readout=readout,
         )
 
 

@@ -49,7 +49,9 @@ def select(candidates: Sequence[Family], y: ArrayLike) -> Selection:
     """
     families = tuple(candidates)
     if not families or not all(isinstance(family, Family) for family in families):
-        raise TypeError(f"candidates must be a list of families such as jf.Structural; got {families}")
+        raise TypeError(
+            f"candidates must be a list of families such as jf.Structural; got {families}"
+        )
     if is_traced(y):
         raise TypeError("jf.select picks between shapes, so it cannot run under jit or vmap")
     fits: list[Fit | None] = []

@@ -18,7 +18,9 @@ _TITLES = {
 def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) -> str:
     status = Status(int(fit.status))
     ending = f"converged in {int(fit.steps)} steps" if status == Status.OK else status.message
-    lines = [f"{fit.family or type(fit.model).__name__} on {int(fit.observations):,} values: {ending}"]
+    lines = [
+        f"{fit.family or type(fit.model).__name__} on {int(fit.observations):,} values: {ending}"
+    ]
     if status not in (Status.OK, Status.NOT_CONVERGED):
         return lines[0]
     lines.append(
@@ -30,14 +32,18 @@ def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) ->
         for name, values in fit.params.items()
         for at, value in np.ndenumerate(np.asarray(values))
     ]
-    rows += [(name, f"{float(b):.6g}", f"{float(se):.4g}") for name, (b, se) in coefficients.items()]
+    rows += [
+        (name, f"{float(b):.6g}", f"{float(se):.4g}") for name, (b, se) in coefficients.items()
+    ]
     lines += _table(("parameter", "estimate", "std. error"), rows[:_MOST_LISTED])
     if len(rows) > _MOST_LISTED:
         lines.append(f"... and {len(rows) - _MOST_LISTED:,} more")
     if status == Status.OK and any(row[2] == "-" for row in rows):
         lines.append("- at a bound, or not determined by the data")
     if tests:
-        rows = [(_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}") for name, t in tests.items()]
+        rows = [
+            (_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}") for name, t in tests.items()
+        ]
         lines += _table(("residual test", "statistic", "p-value"), rows)
     return "\n".join(lines)
 

@@ -224,7 +224,9 @@ class LinearGaussian(Model):
         if self.initial_cov is not None and self.initial_cov.ndim > 2:
             raise ValueError("model holds a batch of models; use jf.batch or jax.vmap over it")
         zeros = self.__dict__.get("_given_zeros")
-        return replace(self, _zeros=zeros or self._find_zeros(*(getattr(self, n) for n in Zeros._fields)))
+        return replace(
+            self, _zeros=zeros or self._find_zeros(*(getattr(self, n) for n in Zeros._fields))
+        )
 
     def _general(self) -> Self:
         return replace(self, _zeros=None)

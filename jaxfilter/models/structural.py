@@ -1,8 +1,10 @@
 """`jf.Structural`: a series as trend + season + autoregression + regression + noise."""
 
+import functools
 import itertools
 import math
 import numbers
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -83,7 +85,8 @@ class Structural(Family):
         size, dtype = self.state_size, params["noise_var"].dtype
         xp: Any = jnp if is_traced(params) else np
         pattern = block_diag(*(block.transition for block in blocks.values()))
-        F, prior, diffuse = pattern.astype(dtype), np.zeros((size, size), dtype), np.ones(size, bool)
+        F, diffuse = pattern.astype(dtype), np.ones(size, bool)
+        prior: Any = np.zeros((size, size), dtype)
         G = block_diag(*(block.loading for block in blocks.values())).astype(dtype)
         names = [f"{name}_var" for name, block in blocks.items() for _ in block.loading.T]
         variances = xp.stack([params[name] for name in names]) if names else np.zeros(1, dtype)
@@ -140,7 +143,7 @@ class Structural(Family):
             xp: Any = jnp if is_traced(self.regressors) else np
             before = self.state_size - len(self.regressor_names)
             rows["regression"] = xp.pad(self.regressors.astype(dtype), ((0, 0), (before, 0)))
-        return rows | {"signal": sum(rows.values())}
+        return rows | {"signal": functools.reduce(operator.add, rows.values())}
 
     def _parameters(self, series: int) -> dict[str, Parameter]:
         if series != 1:

@@ -158,7 +158,10 @@ def _undo_opening_update(
     cross += jnp.outer(shift, loading * (1 + stray_cov @ NK) - N @ stray_cov)
     terms = jnp.abs(unknown) + jnp.outer(jnp.abs(mirror), jnp.abs(mirror) @ jnp.abs(unknown))
     latent = Latent(
-        reflect(mean), reflect(reflect(cov).T), reflect(cross).T, linalg.flush(reflect(unknown), terms)
+        reflect(mean),
+        reflect(reflect(cov).T),
+        reflect(cross).T,
+        linalg.flush(reflect(unknown), terms),
     )
     return _absorb(evidence, h, operands.vector(NK), noise)._replace(latent=latent), noise
 

@@ -30,7 +30,7 @@ class Settings(NamedTuple):
 class Tally(NamedTuple):
     """The sums that the likelihood is made of."""
 
-    count: Float[Array, ""]
+    readings: Float[Array, ""]
     determinant: LogProduct
     squares: Float[Array, ""]
 
@@ -43,23 +43,27 @@ class Tally(NamedTuple):
         def add_one(tally: Tally, new: Innovation) -> tuple[Tally, None]:
             variance = jnp.where(new.variance > 0, new.variance, jnp.nan)
             return Tally(
-                tally.count + (new.precision > 0).astype(variance.dtype),
+                tally.readings + (new.precision > 0).astype(variance.dtype),
                 tally.determinant.times(variance),
                 tally.squares + new.square,
             ), None
 
         added = each(add_one, self, innovations)[0]
-        return added if counts is True else jax.tree.map(functools.partial(jnp.where, counts), added, self)
+        return (
+            added
+            if counts is True
+            else jax.tree.map(functools.partial(jnp.where, counts), added, self)
+        )
 
     def scale(self, concentrate: bool) -> Float[Array, ""]:
         """The σ² that multiplies every covariance: 1, or the one that maximises the likelihood."""
         if not concentrate:
-            return jnp.ones_like(self.count)
-        return jnp.where(self.count > 0, self.squares / jnp.maximum(self.count, 1), 1)
+            return jnp.ones_like(self.readings)
+        return jnp.where(self.readings > 0, self.squares / jnp.maximum(self.readings, 1), 1)
 
     def log_likelihood(self, concentrate: bool = False) -> Float[Array, ""]:
         scale = self.scale(concentrate)
-        log_determinant = self.determinant.log() + self.count * jnp.log(2 * jnp.pi * scale)
+        log_determinant = self.determinant.log() + self.readings * jnp.log(2 * jnp.pi * scale)
         return -(log_determinant + self.squares / scale) / 2
 
 
@@ -143,7 +147,9 @@ def _value_and_score(
 
     def row_score(system: System, evidence: backward.Evidence, noises: Any, scale: Array) -> Any:
         noise, pull = stacked(noises), system.G_transposed @ evidence.r
-        surprise = outer(pull * (1 / scale), pull) - operands.sandwich(system.G_transposed, evidence.N)
+        surprise = outer(pull * (1 / scale), pull) - operands.sandwich(
+            system.G_transposed, evidence.N
+        )
         scores = {
             "transition_offset": evidence.r * (1 / scale),
             "transition_cov": operands.nearly_symmetric(surprise * 0.5),
@@ -153,7 +159,9 @@ def _value_and_score(
         }
         return {name: score for name, score in scores.items() if name in wanted}
 
-    summed = {name for name in wanted - {"y", "initial_mean", "initial_cov"} if not model._varies(name)}
+    summed = {
+        name for name in wanted - {"y", "initial_mean", "initial_cov"} if not model._varies(name)
+    }
 
     def step_back(in_opening: bool) -> Step:
         def step(carry: Any, inputs: Any, t: Array) -> tuple[Any, Any]:

@@ -47,7 +47,8 @@ class Kalman(Method):
 
     def step(self, model: System, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
         belief, innovations = forward.advance(model, belief, y)
-        return belief, self._estimate(*map(dense, belief.state), innovations, t)
+        mean, cov = map(dense, belief.state)
+        return belief, self._estimate(mean, cov, innovations, t)
 
     def _opening_step(
         self, model: System, belief: Belief, y: Row, t: Time
@@ -113,7 +114,9 @@ class Kalman(Method):
 
     def _estimate(self, mean: Array, cov: Array, innovations: Components, t: Time) -> Estimate:
         tally = Tally.empty(mean.dtype).add(innovations, not self.burn_in or t >= self.burn_in)
-        weighted, precision = stacked(convert(lambda new: (new.weighted, new.precision), innovations))
+        weighted, precision = stacked(
+            convert(lambda new: (new.weighted, new.precision), innovations)
+        )
         counts = (precision > 0) & (t >= self.burn_in)
         residuals = weighted * linalg.reciprocal(linalg.root(precision), counts)
         row = tally.log_likelihood()

@@ -101,7 +101,9 @@ def advance(
     split, outputs = each(_update, split, system.readings(y))
     state = Gaussian(operands.vector(split.mean), operands.covariance(split.cov))
     was_open = belief.factor.is_open
-    factor = Factor(jnp.where(was_open, split.columns, belief.factor.columns), split.diffuse, was_open)
+    factor = Factor(
+        jnp.where(was_open, split.columns, belief.factor.columns), split.diffuse, was_open
+    )
     closes = was_open & _settled(system, factor, square_root)
     innovations, rewrites = (convert(lambda pair, i=i: pair[i], outputs) for i in (0, 1))
     return Belief(state, factor), innovations, Details(rewrites, fold, closes)
@@ -155,7 +157,7 @@ def _fold(system: System, split: _Split) -> tuple[_Split, Fold]:
     columns = jnp.hstack([rotated[:, :size], (columns * diffuse)[:, size:]])
     idle = jnp.zeros((slots, slots - size), cov.dtype)
     mixing = jnp.hstack([rotation[:slots, :size], idle, rotation[:slots, size:]])
-    mixing = jnp.where(diffuse[:, None], jnp.eye(*mixing.shape, dtype=cov.dtype), mixing)
+    mixing = jnp.where(diffuse[:, None], jnp.eye(slots, mixing.shape[1], dtype=cov.dtype), mixing)
     return split._replace(cov=cov, columns=columns), Fold(mixing, stray)
 
 
@@ -226,6 +228,14 @@ def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, 
     )
     factor_gain = (b * reciprocal(total_std, counts) - pivot) * reciprocal(own_std, noisy)
     rewrite = Rewrite(
-        mirror, shift, left, right, error, jnp.where(noisy, own_gain, gain), factor_gain, stray_cov, stray_var
+        mirror,
+        shift,
+        left,
+        right,
+        error,
+        jnp.where(noisy, own_gain, gain),
+        factor_gain,
+        stray_cov,
+        stray_var,
     )
     return _Split(mean + gain * error, new_P, new_B, diffuse & (pivot == 0)), (innovation, rewrite)

@@ -141,5 +141,7 @@ def _is_imprecise(
     """
     eps = linalg.epsilon(P)
     error = eps * (jnp.abs(P) * jnp.sqrt(peak)).sum(1) ** 2
-    allowed = eps ** (1 / 3) * jnp.abs(linalg.diagonal(cov)) + 100 * eps * jnp.abs(linalg.diagonal(prior))
+    allowed = eps ** (1 / 3) * jnp.abs(linalg.diagonal(cov)) + 100 * eps * jnp.abs(
+        linalg.diagonal(prior)
+    )
     return jnp.any((error > allowed) & (linalg.diagonal(prior) > 0))

@@ -68,7 +68,9 @@ class System(Module):
             ]
         H, noises = self.H, linalg.diagonal(self.R)
         if not self.independent:
-            present = jnp.where(jnp.outer(observed, observed), self.R, jnp.eye(len(y), dtype=y.dtype))
+            present = jnp.where(
+                jnp.outer(observed, observed), self.R, jnp.eye(len(y), dtype=y.dtype)
+            )
             _, noises, solved = linalg.eliminate(present, jnp.column_stack([H, values]))
             # A series that repeats others, noise included, must cancel to exactly nothing.
             repeats = (noises == 0)[:, None]
@@ -78,7 +80,10 @@ class System(Module):
 
 
 def each(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Components, reverse: bool = False
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    items: Components,
+    reverse: bool = False,
 ) -> tuple[Any, Components]:
     """Scan over the components of one row."""
     if not isinstance(items, list):

@@ -1,0 +1,1 @@
+"""jaxfilter beside its peers. Run `make bench`."""

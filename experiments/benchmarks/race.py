@@ -1,0 +1,73 @@
+"""Timing several libraries on the same work, in turns, with their answers checked."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+OURS = "jaxfilter"
+_ROUNDS = 7
+# A short job is repeated within its turn, and a long one gets fewer turns.
+_TURN_SECONDS, _PATIENCE_SECONDS = 0.2, 15.0
+
+Job = Callable[[], Any]
+
+
+def agree(ours: Any, theirs: Any) -> None:
+    """To 1e-5, since dynamax adds a jitter."""
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(b, a, rtol=1e-5, atol=1e-5 * np.abs(a).mean())
+
+
+@dataclass(frozen=True)
+class Race:
+    title: str
+    target: float
+    jobs: Callable[[], dict[str, Job]]
+    check: Callable[[Any, Any], None] = agree
+
+
+@dataclass(frozen=True)
+class Times:
+    first: float  # with tracing and compilation
+    warm: float  # the median turn
+
+
+def run(race: Race) -> dict[str, Times]:
+    jobs, answers, first = race.jobs(), {}, {}
+    for name, job in jobs.items():
+        start = time.perf_counter()
+        answers[name] = jax.block_until_ready(job())
+        first[name] = time.perf_counter() - start
+    for name in jobs.keys() - {OURS}:
+        race.check(answers[OURS], answers[name])
+    turns: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(_ROUNDS):
+        for name, job in jobs.items():
+            if sum(turns[name]) < _PATIENCE_SECONDS:
+                turns[name].append(_turn(job))
+    return {name: Times(first[name], statistics.median(turns[name])) for name in jobs}
+
+
+def _turn(job: Job) -> float:
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < _TURN_SECONDS:
+        jax.block_until_ready(job())
+        calls += 1
+    return elapsed / calls
+
+
+def report(race: Race, times: dict[str, Times]) -> str:
+    peer = min(times.keys() - {OURS}, key=lambda name: times[name].warm)
+    ratio = times[peer].warm / times[OURS].warm
+    verdict = "met" if ratio >= race.target else "MISSED"
+    lines = [f"{race.title}: {ratio:.1f}x {peer} (target {race.target:g}x, {verdict})"]
+    lines += [
+        f"    {name:<12} {1000 * t.warm:>11.3f} ms    first call {t.first:>6.2f} s"
+        for name, t in times.items()
+    ]
+    return "\n".join(lines)
