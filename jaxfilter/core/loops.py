@@ -4,8 +4,8 @@ A step is `(carry, inputs, t) -> (carry, output)`. `inputs` is any pytree; the s
 `PerRow` in it replaced by row t. Steps must take every array through `inputs`, not by closure.
 """
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from jaxfilter.core import tape
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
@@ -87,7 +88,7 @@ def one_row(step: Step | Phases, carry: PyTree, inputs: PyTree, t: Array) -> tup
         after, output = phase(carry, inputs, t)
         return after, _overlay(lambda zeros, new: new, blank, output)
 
-    branches = [functools.partial(padded, phase) for phase in (step.first, step.second)]
+    branches = [partial(padded, phase) for phase in (step.first, step.second)]
     return lax.cond(step.stay(carry, inputs), *branches)
 
 
@@ -176,7 +177,7 @@ def _one_loop(
     return lax.scan(body, carry, (varying, times), reverse=reverse)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _two_loops(
     phases: Phases, length: int, reverse: bool, carry: PyTree, inputs: PyTree, start: Array
 ) -> tuple[PyTree, PyTree]:
@@ -186,37 +187,35 @@ def _two_loops(
         return length - 1 - done if reverse else done
 
     def advance(step: Step, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        done, carry, stacked = state
-        carry, output = step(carry, at_row(inputs, row(done)), start + row(done))
+        done, carry, written = state
+        carry, output = step(carry, inputs_at(done), start + row(done))
+        return done + 1, carry, _overlay(lambda *pair: tape.write(*pair, row(done)), written, output)
 
-        def write(rows: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                rows, new, row(done), 0, allow_negative_indices=False
-            )
-
-        return done + 1, carry, _overlay(write, stacked, output)
+    def inputs_at(done: Array) -> PyTree:
+        return _map_marked(lambda n: jax.tree.map(lambda x: tape.read(x, row(done)), n.rows), tapes)
 
     def in_first(state: tuple[Array, Any, Any]) -> Array:
         done, carry, _ = state
-        return (done < length) & phases.stay(carry, at_row(inputs, row(done)))
+        return (done < length) & phases.stay(carry, inputs_at(done))
 
-    blank = _blank_outputs(phases, carry, at_row(inputs, 0), start)
-    stacked = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
-    state = jnp.int32(0), carry, stacked
-    state = lax.while_loop(in_first, functools.partial(advance, phases.first), state)
-    state = lax.while_loop(
-        lambda s: s[0] < length, functools.partial(advance, phases.second), state
-    )
-    return state[1:]
+    def in_second(state: tuple[Array, Any, Any]) -> Array:
+        return state[0] < length
+
+    tapes, blank = map_rows(tape.wind, inputs), _blank_outputs(phases, carry, at_row(inputs, 0), start)
+    blank = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
+    first = lax.while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
+    _, carry, written = lax.while_loop(in_second, partial(advance, phases.second), first)
+    in_earlier = row(jnp.arange(length)) < first[0]
+    return carry, jax.tree.map(lambda *pair: tape.unwind(*pair, in_earlier), written, first[2])
 
 
-@functools.partial(_two_loops.defjvp, symbolic_zeros=True)
+@partial(_two_loops.defjvp, symbolic_zeros=True)
 def _two_loops_jvp(
     phases: Phases, length: int, reverse: bool, primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
     # A loop of unknown length has no reverse derivative, but a scan that branches in each row has.
-    step = jax.checkpoint(functools.partial(one_row, phases), prevent_cse=False)
-    return jvp_of_moving(functools.partial(_one_loop, step, length, reverse), primals, tangents)
+    step = jax.checkpoint(partial(one_row, phases), prevent_cse=False)
+    return jvp_of_moving(partial(_one_loop, step, length, reverse), primals, tangents)
 
 
 def _blank_outputs(phases: Phases, carry: PyTree, inputs: PyTree, t: Array) -> PyTree:
@@ -224,11 +223,11 @@ def _blank_outputs(phases: Phases, carry: PyTree, inputs: PyTree, t: Array) -> P
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _overlay(combine: Callable[[Array, Array], Array], full: PyTree, partial: PyTree) -> PyTree:
+def _overlay(combine: Callable[[Array, Array], Array], full: PyTree, some: PyTree) -> PyTree:
     def merge(new: Array | None, old: Any) -> Any:
         return old if new is None else combine(old, new)
 
-    return jax.tree.map(merge, partial, full, is_leaf=_is_none)
+    return jax.tree.map(merge, some, full, is_leaf=_is_none)
 
 
 def _map_marked(function: Callable[[PerRow], Any], inputs: PyTree) -> PyTree:

@@ -1,12 +1,13 @@
 """What the verbs return, and the choice of what to store for each row."""
 
 import dataclasses
+from statistics import NormalDist
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfilter.core.checks import probabilities
 from jaxfilter.core.linalg import diagonal, root, zeroed
@@ -48,7 +49,7 @@ class Moments(Module):
     def std(self) -> Float[Array, "T ..."]:
         if self.var is None:
             raise ValueError("no variances were stored; use save='var' or save='cov'")
-        return root(self.var)
+        return _root(self.var)
 
     def quantile(self, level: float) -> Float[Array, "T ..."]:
         """The value below which each component lies with probability `level`."""
@@ -104,7 +105,15 @@ class Save(Module):
         }
 
 
-def gaussian_quantile(mean: Array, std: Array, level: ArrayLike) -> Array:
-    score = ndtri(jnp.asarray(level)).astype(mean.dtype)
+def gaussian_quantile(mean: Array, std: Array, level: float | np.ndarray) -> Array:
+    return _shifted(mean, std, np.vectorize(NormalDist().inv_cdf)(level).astype(mean.dtype))
+
+
+# Outside a trace, each operation would otherwise be compiled on its own.
+_root = jax.jit(root)
+
+
+@jax.jit
+def _shifted(mean: Array, std: Array, score: Array) -> Array:
     # The median of an undetermined state would otherwise be 0 × inf.
     return mean + score * jnp.where(score == 0, 0, std)

@@ -33,7 +33,7 @@ def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) ->
         for at, value in np.ndenumerate(np.asarray(values))
     ]
     rows += [
-        (name, f"{float(b):.6g}", f"{float(se):.4g}") for name, (b, se) in coefficients.items()
+        (name, f"{float(b):.6g}", f"{float(se):.4g}") if np.isfinite(se) else (name, "-", "-") for name, (b, se) in coefficients.items()
     ]
     lines += _table(("parameter", "estimate", "std. error"), rows[:_MOST_LISTED])
     if len(rows) > _MOST_LISTED:
