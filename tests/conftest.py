@@ -1,11 +1,16 @@
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Most of the time goes on compiling, which these flags shorten. XLA_FLAGS="" turns them off.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+
+# Workers share what they compile, and the command line keeps out of the user's own cache.
+_CACHE = Path(__file__).parent.parent / ".pytest_cache" / "jax"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 
 import jax  # noqa: E402
 

@@ -43,8 +43,6 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
         "dynamax": system.with_dynamax,
         "cuthbert": system.with_cuthbert,
     }
-    if gradient and system.G.shape[1] < len(system.F):
-        del functions["cuthbert"]  # its gradient is NaN where the state noise is singular
     jobs: dict[str, Job] = {}
     for name, function in functions.items():
         function = jax.value_and_grad(function) if gradient else function

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,14 +46,17 @@ def decompose_column(
             # The record says so, and the report names the column.
             warnings.simplefilter("ignore", jf.ConvergenceWarning)
             fit, scores = _best_fit(candidates, y)
-        past = _past(fit, column, data.unusable, config.coverage)
-        future = None
-        if config.forecast:
-            bands = _with_band("forecast", fit.forecast(config.forecast), config.coverage)
+        # Each of these compiles a program on its first call, and threads let those overlap.
+        with ThreadPoolExecutor() as pool:
+            text = pool.submit(fit.summary)
+            ahead = pool.submit(fit.forecast, config.forecast) if config.forecast else None
+            past, future = _past(fit, column, data.unusable, config.coverage), None
+        if ahead is not None:
+            bands = _with_band("forecast", ahead.result(), config.coverage)
             future = pd.DataFrame(bands, index=data.future)
     except jf.NumericalError as error:
         return Decomposition({"status": error.status.name.lower(), "message": str(error)})
-    return Decomposition(_record(fit) | {"candidates": scores}, fit.summary(), past, future)
+    return Decomposition(_record(fit) | {"candidates": scores}, text.result(), past, future)
 
 
 def _best_fit(
