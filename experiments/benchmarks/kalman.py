@@ -48,6 +48,9 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
         function = jax.value_and_grad(function) if gradient else function
         if series == 1:
             jobs[name] = functools.partial(jax.jit(function), variances[0], ys[0])
+        elif name == "cuthbert" and len(system.F) > 2:
+            # Vmapped whole, this job hangs on two cores.
+            jobs[name] = functools.partial(jax.jit(_in_turn(function)), variances, ys)
         else:
             jobs[name] = functools.partial(jax.jit(jax.vmap(function)), variances, ys)
     models = [Statsmodels(system, y) for y in np.asarray(ys)]
@@ -60,6 +63,10 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
         return values, np.squeeze([model.score(params) for model, params in pairs])
 
     return jobs | {"statsmodels": with_statsmodels}
+
+
+def _in_turn(function: Any) -> Any:
+    return lambda *arrays: jax.lax.map(lambda member: function(*member), arrays)
 
 
 def fits() -> dict[str, Job]:

@@ -189,7 +189,11 @@ def _two_loops(
     def advance(step: Step, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         done, carry, written = state
         carry, output = step(carry, inputs_at(done), start + row(done))
-        return done + 1, carry, _overlay(lambda *pair: tape.write(*pair, row(done)), written, output)
+        return (
+            done + 1,
+            carry,
+            _overlay(lambda *pair: tape.write(*pair, row(done)), written, output),
+        )
 
     def inputs_at(done: Array) -> PyTree:
         return _map_marked(lambda n: jax.tree.map(lambda x: tape.read(x, row(done)), n.rows), tapes)
@@ -201,7 +205,10 @@ def _two_loops(
     def in_second(state: tuple[Array, Any, Any]) -> Array:
         return state[0] < length
 
-    tapes, blank = map_rows(tape.wind, inputs), _blank_outputs(phases, carry, at_row(inputs, 0), start)
+    tapes, blank = (
+        map_rows(tape.wind, inputs),
+        _blank_outputs(phases, carry, at_row(inputs, 0), start),
+    )
     blank = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
     first = lax.while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
     _, carry, written = lax.while_loop(in_second, partial(advance, phases.second), first)

@@ -1,7 +1,7 @@
 """The protocol of a filtering method, and the driver that scans it."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -69,12 +69,14 @@ class Method(Module):
             return save.row(now.mean, now.cov, quantiles), now.extras
 
         model = self.prepare(model, y.dtype)
-        _, total, (rows, extras) = self._run(model, self.start(model, key), y, keep)
-        return self._result(rows, save, total, extras)
+        belief, total, (rows, extras) = self._run(model, self.start(model, key), y, keep)
+        return self._result(rows, save, total, self._status(belief), extras)
 
-    def log_likelihood(self, model: Any, y: Rows, key: Key) -> Float[Array, ""]:
+    def log_likelihood(self, model: Any, y: Rows, key: Key) -> tuple[Array, Array]:
+        """The log-likelihood, and a status."""
         model = self.prepare(model, y.dtype)
-        return self._run(model, self.start(model, key), y)[1]
+        belief, total, _ = self._run(model, self.start(model, key), y)
+        return total, self._status(belief)
 
     def forecast(self, model: Any, y: Rows, steps: int, key: Key, save: Save) -> Result:
         def keep(method: Method, model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
@@ -83,12 +85,13 @@ class Method(Module):
         model = self.prepare(model, y.dtype)
         belief, unseen = self.start(model, key), jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)
         padded = jnp.concatenate([y, unseen])
-        if self._has_opening and padded.size * y.shape[1] <= _FEW_NUMBERS:
-            _, total, rows = self._run(model, belief, padded, keep)
-            return self._result(jax.tree.map(lambda x: x[len(y) :], rows), save, total)
-        belief, total, _ = self._run(model, belief, y)
-        _, _, rows = self._run(model, belief, padded, keep, start=len(y))
-        return self._result(rows, save, total)
+        if self._has_opening and self.gaussian and padded.size * y.shape[1] <= _FEW_NUMBERS:
+            belief, total, rows = self._run(model, belief, padded, keep)
+            rows = jax.tree.map(lambda x: x[len(y) :], rows)
+        else:
+            belief, total, _ = self._run(model, belief, y)
+            belief, _, rows = self._run(model, belief, padded, keep, start=len(y))
+        return self._result(rows, save, total, self._status(belief))
 
     # A method may spend more care on its first rows, while `_in_opening` holds.
     _has_opening: ClassVar[bool] = False
@@ -101,6 +104,27 @@ class Method(Module):
 
     def _check(self, model: Any, streaming: bool = False) -> None:
         """Raise if this method cannot run on `model`."""
+
+    def _bound(self, model: Any, dtype: Any) -> Self:
+        """The method with what it knows of `model` before tracing, and its functions staged."""
+        return self
+
+    def _for_data(self, model: Any, y: Rows) -> Self:
+        """The method with the settings that it takes from the data. This is traced."""
+        return self
+
+    @property
+    def _follows_data(self) -> bool:
+        """Whether `_for_data` would change anything."""
+        return False
+
+    @property
+    def _may_doubt(self) -> bool:
+        return type(self)._status is not Method._status
+
+    def _status(self, belief: Belief) -> Int[Array, ""]:
+        """How the rows so far went."""
+        return jnp.int32(Status.OK)
 
     def _retry(self, status: Status) -> "Method | None":
         """A slower method that a plain call should try after this failure."""
@@ -140,13 +164,19 @@ class Method(Module):
         return belief, total, kept
 
     def _result(
-        self, rows: dict[str, Any], save: Save, total: Array, extras: dict[str, Any] | None = None
+        self,
+        rows: dict[str, Any],
+        save: Save,
+        total: Array,
+        status: Array,
+        extras: dict[str, Any] | None = None,
     ) -> Result:
         return Result(
             **rows,
             levels=save.levels,
             gaussian=self.gaussian,
             log_likelihood=total,
+            status=status,
             extras=extras or {},
         )
 

@@ -28,9 +28,16 @@ class Model(Module):
         """The precision to use where there are no data to follow."""
         raise NotImplementedError
 
-    def _specialised(self) -> Self:
-        """The model with what is known before tracing, such as its zeros, made static."""
+    def _specialised(self, dtype: Any = None) -> Self:
+        """The model with what is known before tracing, such as its zeros, made static.
+
+        `dtype` is the precision that it will run in.
+        """
         return self
+
+    def _as_state_space(self, dtype: Any) -> Any:
+        """The model as a `StateSpace` in `dtype`."""
+        raise NotImplementedError
 
     def _general(self) -> Self:
         """Undo `_specialised`, for a model that is handed to the user."""

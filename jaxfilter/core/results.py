@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import probabilities
 from jaxfilter.core.linalg import diagonal, root, zeroed
@@ -89,6 +89,12 @@ class Save(Module):
     moments: str = static(default="cov")
     levels: tuple[float, ...] = static(default=())
     readout: Any = None
+
+    def through_readout(self, points: Float[Array, "n d"], t: Array) -> Float[Array, "n k"]:
+        if self.readout is None:
+            return points
+        W = jnp.asarray(self.readout, points.dtype)
+        return points @ (W[t] if W.ndim == 3 else W).T
 
     def row(self, mean: Array, cov: Array, quantiles: Array | None = None) -> dict[str, Any]:
         """The fields of `Moments` for one row. Quantiles not given are the Gaussian ones."""

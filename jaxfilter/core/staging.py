@@ -42,7 +42,9 @@ class Staged(Module):
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
-        values = jax.core.eval_jaxpr(jaxpr, [], *self.numbers, *jax.tree.leaves(args))
+        values = jax.core.eval_jaxpr(
+            jaxpr, [], *map(_as_type_of, jaxpr.invars, [*self.numbers, *jax.tree.leaves(args)])
+        )
         return jax.tree.unflatten(self.program.structure, values)
 
     @property
@@ -73,6 +75,21 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     outvars = list(map(hoist, jaxpr.outvars))
     jaxpr = jaxpr.replace(constvars=[], invars=[*slots, *jaxpr.invars], outvars=outvars, eqns=eqns)
     return Staged(numbers, _Program(jaxpr, outputs))
+
+
+def depends_on(function: Callable[..., Any], argument: int, *examples: Any) -> bool:
+    """False only if the result is sure not to depend on that argument. All must be arrays."""
+    jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*examples).jaxpr
+    reached = {id(jaxpr.invars[argument])}
+    for eqn in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, eqn.invars)):
+            reached.update(map(id, eqn.outvars))
+    return not reached.isdisjoint(map(id, jaxpr.outvars))
+
+
+def _as_type_of(var: Any, value: Any) -> Any:
+    dtype = var.aval.dtype
+    return value if getattr(value, "dtype", None) == dtype else jnp.asarray(value, dtype)
 
 
 def _value(literal: Any) -> np.ndarray:

@@ -1,10 +1,12 @@
 """How a computation ended. A plain call raises; under `jit` or `vmap` the code is returned."""
 
 import enum
+import sys
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxfilter.core.checks import is_traced
 
@@ -24,6 +26,10 @@ class Status(enum.IntEnum):
     EXACT_FIT = 9
     TOO_FEW_ROWS = 10
     INVALID_START = 11
+    NO_DENSITY = 12
+    WEIGHTS_COLLAPSED = 13
+    OUT_OF_BOUNDS = 14
+    GRID_TOO_COARSE = 15
 
     @property
     def message(self) -> str:
@@ -60,7 +66,29 @@ _MESSAGES = {
         "too few values are observed: each diffuse state and each free parameter needs one"
     ),
     Status.INVALID_START: "the likelihood or its gradient is not finite at the starting values",
+    Status.NO_DENSITY: (
+        "this method needs a transition density, but the noise does not enter invertibly; pass "
+        "transition_log_prob, or use jf.Particle with smoother='fixed_lag' or 'paths'"
+    ),
+    Status.WEIGHTS_COLLAPSED: (
+        "in some row, fewer than 2 particles held all the weight, so the estimates are unreliable; "
+        "use more particles, resampling or a proposal, or allow for outliers in the model"
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "in some row, part of the posterior lies outside the grid, or too far in the tail of the "
+        "prediction to compute; widen the bounds, or allow for outliers in the model"
+    ),
+    Status.GRID_TOO_COARSE: (
+        "in some row, the posterior is narrower than a cell; use more cells or narrower bounds"
+    ),
 }
+# These come with a result. A plain call warns of them, and does not raise.
+DOUBTS = (
+    Status.NOT_CONVERGED,
+    Status.WEIGHTS_COLLAPSED,
+    Status.OUT_OF_BOUNDS,
+    Status.GRID_TOO_COARSE,
+)
 
 
 class NumericalError(ArithmeticError):
@@ -92,5 +120,19 @@ def known_status(status: Int[Array, ""]) -> Status:
 
 
 def raise_on_failure(status: Int[Array, ""]) -> None:
-    if known := known_status(status):
+    """Raise, or warn if there is a result all the same."""
+    if (known := known_status(status)) in DOUBTS:
+        warnings.warn(known.message, ConvergenceWarning, stacklevel=_frames_to_the_user())
+    elif known:
         raise NumericalError(known)
+
+
+def has_result(status: ArrayLike) -> Bool[Array, ""]:
+    return jnp.any(jnp.asarray(status) == jnp.array([Status.OK, *DOUBTS]))
+
+
+def _frames_to_the_user() -> int:
+    frame, count = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxfilter."):
+        frame, count = frame.f_back, count + 1
+    return count

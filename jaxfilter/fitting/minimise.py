@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter.core.linalg import diagonal, epsilon
 from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, choose, unvisited
@@ -49,9 +49,12 @@ def minimise(
     terms: Array,
     optimizer: Any,
     max_steps: int,
-    skip: Bool[Array, ""],
+    count: Int[Array, ""],
 ) -> tuple[Minimum, Int[Array, ""]]:
-    """The lowest minimum from any start of a sum of `terms` terms, and the evaluations spent."""
+    """The lowest minimum from the first `count` starts, and the evaluations spent.
+
+    The function is a sum of `terms` terms, which sets its rounding error.
+    """
     size, eps = starts.shape[1], epsilon(starts)
     measured = size <= MOST_MEASURED
     identity = jnp.eye(size, dtype=starts.dtype) if measured else None
@@ -71,7 +74,8 @@ def minimise(
             found = Minimum(point, stopped & point.is_finite, None, 0 * point.x, point.x == point.x)
             x, basis = point.x, None
         else:
-            found, x, basis = _judge(point, hessian, tolerance)
+            blur = 10 * eps ** (1 / 3)
+            found, x, basis = judge(point, hessian, tolerance, flat=10 * tolerance, blur=blur)
         # Among equals, prefer one that converged.
         margin = tolerance * (found.converged.astype(int) - state.best.converged)
         best = choose(point.value < state.best.point.value + margin, found, state.best)
@@ -88,7 +92,7 @@ def minimise(
     zero, first = jnp.int32(0), starts[0]
     blank = Minimum(unvisited(first), jnp.array(False), identity, 0 * first, jnp.ones(size, bool))
     state = _Round(blank, first, identity, zero, zero, zero, zero)
-    state = lax.while_loop(lambda state: (state.start < len(starts)) & ~skip, one_round, state)
+    state = lax.while_loop(lambda state: state.start < count, one_round, state)
     return state.best, state.total
 
 
@@ -131,20 +135,22 @@ def _search_and_measure(
     return progress.best, progress.done, (changes * h + changes.T * h.T) / (h**2 + h.T**2), steps
 
 
-def _judge(
-    point: Point, hessian: Float[Array, "k k"], tolerance: Array
+def judge(
+    point: Point, hessian: Float[Array, "k k"], tolerance: ArrayLike, flat: ArrayLike, blur: float
 ) -> tuple[Minimum, Float[Array, " k"], Float[Array, "k k"]]:
-    """The verdict, and the point and basis from which to resume."""
+    """The verdict, and the point and basis from which to resume.
+
+    A curvature below `flat` counts as none. `blur` is the relative error of `hessian`.
+    """
     usable = point.is_finite & jnp.isfinite(hessian).all()
     hessian = jnp.where(usable, hessian, jnp.eye(len(hessian), dtype=hessian.dtype))
-    unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), 10 * tolerance))
+    unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), flat))
     values, vectors = jnp.linalg.eigh(hessian * unit * unit[:, None])
-    blur = 10 * epsilon(hessian) ** (1 / 3)  # the error of the differences
     basis = unit[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), blur))
     pull = point.gradient @ basis
-    saddle = values[0] < -jnp.maximum(0.1, blur)
+    saddle = values[0] < -max(0.1, 10 * blur)
     converged = usable & (pull @ pull / 2 < tolerance) & ~saddle
-    flat = ~usable | (vectors**2 @ (values < blur).astype(unit.dtype) > 1e-2)
+    undetermined = ~usable | (vectors**2 @ (values < blur).astype(unit.dtype) > 1e-2)
     escape = -jnp.copysign(0.3, pull[0]) * basis[:, 0] / jnp.maximum(1, jnp.abs(basis[:, 0]).max())
-    found = Minimum(point, converged, basis @ basis.T, diagonal(hessian), flat)
+    found = Minimum(point, converged, basis @ basis.T, diagonal(hessian), undetermined)
     return found, point.x + saddle * escape, basis

@@ -14,7 +14,7 @@ from jaxfilter.core.method import Key, Method, Rows
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.results import Result
-from jaxfilter.core.status import Status
+from jaxfilter.core.status import DOUBTS, Status
 from jaxfilter.fitting.diagnostics import Test, diagnose
 from jaxfilter.fitting.summary import summarise
 from jaxfilter.models.family import Family, Params
@@ -90,8 +90,7 @@ class Fit(Module):
 
     def diagnostics(self) -> dict[str, Test]:
         """Tests of the residuals, by name. With several series, each name ends in its column."""
-        extras = self._filtered().extras
-        if "residuals" not in extras:
+        if not self.method.gaussian or "residuals" not in (extras := self._filtered().extras):
             return {}
         period = getattr(self.family, "seasonal", None) or 0
         columns = np.asarray(extras["residuals"], float).T
@@ -104,7 +103,7 @@ class Fit(Module):
 
     def summary(self) -> str:
         """A table of the estimates, the criteria and the residual tests."""
-        usable = Status(int(self._single.status)) in (Status.OK, Status.NOT_CONVERGED)
+        usable = Status(int(self._single.status)) in (Status.OK, *DOUBTS)
         regression = usable and isinstance(self.family, Structural)
         return summarise(
             self, self.coefficients() if regression else {}, self.diagnostics() if usable else {}

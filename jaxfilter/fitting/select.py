@@ -52,6 +52,10 @@ def select(candidates: Sequence[Family], y: ArrayLike) -> Selection:
         raise TypeError(
             f"candidates must be a list of families such as jf.Structural; got {families}"
         )
+    if any(family._gaussian() is not family for family in families):
+        raise ValueError(
+            "candidates must have Gaussian noise; choose the orders first, then the noise"
+        )
     if is_traced(y):
         raise TypeError("jf.select picks between shapes, so it cannot run under jit or vmap")
     fits: list[Fit | None] = []

@@ -19,12 +19,12 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
 
     `held` are the fixed parameters. One that is a positive variance bounds the likelihood.
     """
-    family = family._gaussian()
+    gaussian = family._gaussian()
     grid, scaled = family._candidates(y)
     groups, members = next(iter(grid.values())).shape[:2]
 
     def rate(params: Params) -> tuple[Array, Array]:
-        model = family.build(params)
+        model = gaussian.build(params)
         assert isinstance(model, LinearGaussian)
         tally = likelihood.tally(_CONCENTRATED, model._resolved(y.dtype), y)
         return tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
@@ -33,9 +33,11 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
     scores, scales = lax.map(rate, flat)
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores).reshape(groups, members)
     chosen = scores.argmax(1) + members * jnp.arange(groups)
+    if gaussian is not family:  # a method that draws searches from the first start alone
+        chosen = chosen[jnp.argsort(-scores.max(1))]
     exact = jnp.sqrt(scales.max()) <= 4 * epsilon(y) * jnp.nanmax(jnp.abs(y))
     floor = sum((held[name].max() for name in scaled if name in held), jnp.zeros((), y.dtype))
     scale = jnp.where(exact, jnp.where(floor > 0, floor, 1), scales[chosen])
     starts = {name: array[chosen] for name, array in flat.items()}
     starts |= {name: jax.vmap(jnp.multiply)(starts[name], scale) for name in scaled}
-    return starts, exact & (floor == 0)
+    return family._from_gaussian(starts), exact & (floor == 0)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfilter.core.status import Status
+from jaxfilter.core.status import DOUBTS, Status
 from jaxfilter.fitting.diagnostics import Test
 
 _MOST_LISTED = 100
@@ -21,7 +21,7 @@ def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) ->
     lines = [
         f"{fit.family or type(fit.model).__name__} on {int(fit.observations):,} values: {ending}"
     ]
-    if status not in (Status.OK, Status.NOT_CONVERGED):
+    if status not in (Status.OK, *DOUBTS):
         return lines[0]
     lines.append(
         f"log-likelihood {float(fit.log_likelihood):.4f}   "
@@ -33,7 +33,8 @@ def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) ->
         for at, value in np.ndenumerate(np.asarray(values))
     ]
     rows += [
-        (name, f"{float(b):.6g}", f"{float(se):.4g}") if np.isfinite(se) else (name, "-", "-") for name, (b, se) in coefficients.items()
+        (name, f"{float(b):.6g}", f"{float(se):.4g}") if np.isfinite(se) else (name, "-", "-")
+        for name, (b, se) in coefficients.items()
     ]
     lines += _table(("parameter", "estimate", "std. error"), rows[:_MOST_LISTED])
     if len(rows) > _MOST_LISTED:

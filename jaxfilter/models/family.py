@@ -34,6 +34,10 @@ class Family(Module):
         """The family whose Kalman likelihood screens the starts."""
         return self
 
+    def _from_gaussian(self, starts: Params) -> Params:
+        """Starts for this family, from those of `_gaussian`."""
+        return starts
+
     def _read(self, params: Mapping[str, Any], series: int = 1) -> Params:
         """`params` as arrays, checked against `_parameters`."""
         expected = self._parameters(series)

@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.checks import default_float, is_traced, one_of, real_array
 from jaxfilter.core.loops import PerRow
+from jaxfilter.core.matrices import Pattern, covariance, diffuse_mask, shaped
 from jaxfilter.core.method import cast
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Simulation
-from jaxfilter.models.matrices import Pattern, covariance, diffuse_mask, shaped
+from jaxfilter.models.as_state_space import linear_state_space
+from jaxfilter.models.state_space import StateSpace
 
 # The number of axes of each array that may vary in time, when it does not.
 _AXES = {
@@ -218,7 +220,7 @@ class LinearGaussian(Model):
         self._set(_given_zeros=self.__dict__["_given_zeros"]._replace(**patterns))
         return self
 
-    def _specialised(self) -> Self:
+    def _specialised(self, dtype: Any = None) -> Self:
         if self._zeros is not None:
             return self
         if self.initial_cov is not None and self.initial_cov.ndim > 2:
@@ -227,6 +229,16 @@ class LinearGaussian(Model):
         return replace(
             self, _zeros=zeros or self._find_zeros(*(getattr(self, n) for n in Zeros._fields))
         )
+
+    def _with_diagonal_noise(self) -> Self:
+        """For a specialised model whose Q and R are known to be diagonal."""
+        assert self._zeros is not None
+        sizes = {n: getattr(self, n).shape[-1] for n in ("transition_cov", "observation_cov")}
+        patterns = {name: Pattern.of(np.eye(size), (size, size)) for name, size in sizes.items()}
+        return replace(self, _zeros=self._zeros._replace(**patterns))
+
+    def _as_state_space(self, dtype: Any) -> StateSpace:
+        return linear_state_space(self, dtype)
 
     def _general(self) -> Self:
         return replace(self, _zeros=None)

@@ -2,10 +2,7 @@
 
 import functools
 import itertools
-import math
-import numbers
 import operator
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,18 +10,26 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.core.checks import is_traced, whole_number
 from jaxfilter.core.linalg import stationary_moments
-from jaxfilter.core.pytree import static
+from jaxfilter.core.pytree import replace, static
+from jaxfilter.dist.base import Distribution
+from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.models import components
 from jaxfilter.models.components import Block
 from jaxfilter.models.constraints import Parameter, positive, stationary
 from jaxfilter.models.family import Family, Params
 from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.structural_options import read_regressors, read_season
 
 MOST_STATES = 2000
 MOST_AR = 50
-_DEFAULT_HARMONICS = 6
+_NOISES = {
+    "trend_var": "trend_noise",
+    "seasonal_var": "seasonal_noise",
+    "noise_var": "observation_noise",
+}
 
 
 class Structural(Family):
@@ -39,6 +44,8 @@ class Structural(Family):
         harmonics: Model the season by this many sinusoids. That suits long periods, and is the
             default, with up to 6, for a period that is not whole.
         regressors: A (T, k) array, or columns by name. Forecasts need their future rows too.
+        trend_noise, seasonal_noise, observation_noise: A standard distribution such as
+            `jf.dist.Cauchy()`, in place of the normal. The variance is then the squared scale.
     """
 
     trend: int = static()
@@ -47,6 +54,7 @@ class Structural(Family):
     harmonics: int | None = static()
     regressors: Float[Array, "T k"] | None
     regressor_names: tuple[str, ...] = static()
+    noises: dict[str, Distribution]  # by the name of their variance, where not normal
 
     def __init__(
         self,
@@ -56,9 +64,19 @@ class Structural(Family):
         *,
         harmonics: int | None = None,
         regressors: Any = None,
+        trend_noise: Any = None,
+        seasonal_noise: Any = None,
+        observation_noise: Any = None,
     ) -> None:
         self._set(trend=whole_number("trend", trend, 0, 3), ar=whole_number("ar", ar, 0, MOST_AR))
-        self._set(**_season(seasonal, harmonics), **_regressors(regressors))
+        self._set(**read_season(seasonal, harmonics), **read_regressors(regressors))
+        given = dict(zip(_NOISES, (trend_noise, seasonal_noise, observation_noise), strict=True))
+        self._set(noises={})
+        for name, law in given.items():
+            if law is not None and name not in self._parameters(1):
+                raise ValueError(f"{_NOISES[name]} is given, but the model has no such component")
+            if law is not None:
+                self.noises[name] = as_distribution(_NOISES[name], law)
         if not self.state_size:
             raise ValueError("a Structural model needs a trend, a season, an AR part or regressors")
         if self.state_size > MOST_STATES:
@@ -71,6 +89,9 @@ class Structural(Family):
         names = "seasonal", "ar", "harmonics"
         shown = [f"{name}={getattr(self, name):g}" for name in names if getattr(self, name)]
         shown += [f"regressors={list(self.regressor_names)}"] if self.regressor_names else []
+        shown += [
+            f"{_NOISES[n]}={type(self.noises[n]).__name__}" for n in _NOISES if n in self.noises
+        ]
         return f"Structural({', '.join([f'trend={self.trend}', *shown])})"
 
     @property
@@ -80,7 +101,7 @@ class Structural(Family):
             season = 2 * self.harmonics - (2 * self.harmonics == self.seasonal)
         return self.trend + season + self.ar + len(self.regressor_names)
 
-    def build(self, params: Params) -> LinearGaussian:
+    def build(self, params: Params) -> LinearGaussian | LinearNonGaussian:
         params, blocks, places = self._read(params), self._blocks(), self._places()
         size, dtype = self.state_size, params["noise_var"].dtype
         xp: Any = jnp if is_traced(params) else np
@@ -110,11 +131,26 @@ class Structural(Family):
         )
         seen = np.concatenate([block.observation for block in blocks.values()]) != 0
         seen[size - len(self.regressor_names) :] = True
-        return model._knowing(
+        model = model._knowing(
             transition=pattern != 0,
             transition_cov=np.eye(len(variances), dtype=bool),
             observation=seen[None],
         )
+        if not self.noises:
+            return model
+        return LinearNonGaussian(
+            model,
+            transition_noise=[self.noises.get(name) for name in names] or None,
+            observation_noise=self.noises.get("noise_var"),
+        )
+
+    def _gaussian(self) -> "Structural":
+        return replace(self, noises={}) if self.noises else self
+
+    def _from_gaussian(self, starts: Params) -> Params:
+        """A heavy tail takes up the jumps that inflate a Gaussian variance."""
+        shrink = {name: 2 if name == "noise_var" else 100 for name in self.noises}
+        return starts | {name: starts[name] / factor for name, factor in shrink.items()}
 
     def _blocks(self) -> dict[str, Block]:
         blocks = {"trend": components.trend(self.trend)} if self.trend else {}
@@ -180,44 +216,3 @@ class Structural(Family):
             for name in self._parameters(1)
         }
         return grid, tuple(name for name in grid if name.endswith("_var"))
-
-
-def _season(period: Any, harmonics: Any) -> dict[str, Any]:
-    if period is None or (isinstance(period, numbers.Real) and period == 0):
-        if harmonics is not None:
-            raise ValueError("harmonics needs a seasonal period")
-        return {"seasonal": None, "harmonics": None}
-    if not isinstance(period, numbers.Real) or isinstance(period, bool):
-        raise TypeError(f"seasonal must be the number of rows in a period; got {period!r}")
-    length = float(period)
-    if not (length >= 2 and math.isfinite(length)):
-        raise ValueError(f"seasonal must be a period of at least 2 rows; got {period!r}")
-    most = int(length // 2)
-    if harmonics is not None:
-        harmonics = whole_number("harmonics", harmonics, 1, most)
-    elif not length.is_integer():
-        harmonics = min(_DEFAULT_HARMONICS, most)
-    return {"seasonal": int(length) if length.is_integer() else length, "harmonics": harmonics}
-
-
-def _regressors(given: Any) -> dict[str, Any]:
-    names = None
-    if isinstance(given, Mapping) and given:
-        names, columns = list(given), [real_array(f"regressor {n!r}", given[n]) for n in given]
-        if len(shapes := {column.shape for column in columns}) > 1 or columns[0].ndim != 1:
-            raise ValueError(f"regressors must be vectors of one length; got shapes {shapes}")
-        given = (jnp if is_traced(columns) else np).stack(columns, axis=1)
-    elif given is None or isinstance(given, Mapping):
-        return {"regressors": None, "regressor_names": ()}
-    names = list(getattr(given, "columns", names or []))
-    array = real_array("regressors", given)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not array.size:
-        raise ValueError(f"regressors must have shape (T,) or (T, k); got {array.shape}")
-    names = list(map(str, names or (f"x{column}" for column in range(array.shape[1]))))
-    if len(set(names)) < len(names):
-        raise ValueError(f"regressors must have distinct names; got {names}")
-    if not is_traced(array) and not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(f"regressor {names[column]!r} is missing or infinite in row {row}")
-    return {"regressors": array, "regressor_names": tuple(names)}

@@ -1,6 +1,8 @@
 """`jf.batch` and `jf.replicate`: a function over many inputs, in chunks that fit in memory."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -33,7 +35,7 @@ def batch(
     Args:
         fn: A function of one member. It is traced, as under `jax.vmap`.
         xs: An array, or a tuple, dict or other pytree of arrays of one length.
-        chunk: How many members to run at once. By default, as many as need about 1 GiB.
+        chunk: How many members to run at once. By default, work in progress needs about 1 GiB.
         progress: Called with (done, total) after each chunk. `jf.ProgressBar()` draws a bar.
     """
     if isinstance(xs, list):
@@ -46,23 +48,36 @@ def batch(
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function such as jf.ProgressBar(); got {progress!r}")
     program = stage(fn, jax.tree.map(_member, xs))
+    traced = is_traced((xs, program))
+    workers = 1 if traced else _workers()
     if chunk is None:
-        chunk = max(1, _CHUNK_BYTES // max(program.peak_bytes(), 1))
-        chunk = min(chunk, -(-total // _PROGRESS_UPDATES)) if progress else chunk
+        fits = max(1, _CHUNK_BYTES // workers // max(program.peak_bytes(), 1))
+        chunk = min(fits, -(-total // (_PROGRESS_UPDATES if progress else workers)))
     chunks = -(-total // whole_number("chunk", chunk))
     size = -(-total // chunks)
-    if is_traced((xs, program)):
+    if traced:
         return lax.map(program, xs, batch_size=size) if chunks > 1 else _mapped(program, xs)
-    results = []
-    for first in range(0, total, size):
-        # The last chunk overlaps the one before, so that all have one shape and one compilation.
-        start = min(first, total - size)
-        result = _mapped(program, _rows(xs, start, start + size))
-        results.append(_rows(result, first - start, size))
-        if progress is not None:
-            jax.block_until_ready(result)
-            progress(start + size, total)
-    return results[0] if chunks == 1 else jax.tree.map(lambda *x: jnp.concatenate(x), *results)
+
+    # The last chunk overlaps the one before, so that all have one shape and one compilation.
+    spans = [(min(first, total - size), first) for first in range(0, total, size)]
+    compiled = _mapped.lower(program, _rows(xs, 0, size)).compile()
+    double = jax.config.jax_enable_x64
+
+    def run(span: tuple[int, int]) -> PyTree:
+        start, first = span
+        with jax.enable_x64(double):  # the caller's setting may hold for its own thread only
+            result = compiled(program, _rows(xs, start, start + size))
+            return jax.block_until_ready(_rows(result, first - start, size))
+
+    results, pool = [], ThreadPoolExecutor(workers)
+    try:
+        for (start, _), result in zip(spans, pool.map(run, spans), strict=True):
+            results.append(result)
+            if progress is not None:
+                progress(start + size, total)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return _joined(results)
 
 
 def replicate(
@@ -82,6 +97,25 @@ def replicate(
 @jax.jit
 def _mapped(program: Staged, xs: PyTree) -> PyTree:
     return jax.vmap(program)(xs)
+
+
+def _joined(results: list[PyTree]) -> PyTree:
+    while len(results) > 1:  # in groups, since a program with thousands of inputs compiles slowly
+        results = [_concatenated(results[at : at + 64]) for at in range(0, len(results), 64)]
+    return results[0]
+
+
+@jax.jit
+def _concatenated(results: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+
+
+def _workers() -> int:
+    """A scan keeps about one core busy, so a CPU runs several chunks at a time."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def _member(x: Any) -> jax.ShapeDtypeStruct:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxfilter.core import linalg
 from jaxfilter.core.checks import whole_number
@@ -66,8 +66,9 @@ class Kalman(Method):
         mean, cov = opening.moments(belief, model.H)
         return mean if model.d is None else mean + model.d, cov + model.R
 
-    def log_likelihood(self, model: LinearGaussian, y: Rows, key: Key) -> Float[Array, ""]:
-        return likelihood.log_likelihood(self._settings, model._resolved(y.dtype), y)
+    def log_likelihood(self, model: LinearGaussian, y: Rows, key: Key) -> tuple[Array, Array]:
+        value = likelihood.log_likelihood(self._settings, model._resolved(y.dtype), y)
+        return value, jnp.int32(Status.OK)
 
     def filter(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
         model, scale = self._scaled(model, y)
@@ -81,8 +82,8 @@ class Kalman(Method):
     def smooth(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
         model, scale = self._scaled(model, y)
         smoothed = smoothing.smooth(self._settings, model, y, save)
-        result = self._result(smoothed.rows, save, smoothed.log_likelihood, scale)
-        return replace(result, status=first_failure((smoothed.imprecise, Status.PRECISION_LOST)))
+        status = first_failure((smoothed.imprecise, Status.PRECISION_LOST))
+        return self._result(smoothed.rows, save, smoothed.log_likelihood, status, scale)
 
     def sample(
         self, model: LinearGaussian, y: Rows, n: int, key: PRNGKeyArray

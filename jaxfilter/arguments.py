@@ -1,0 +1,90 @@
+"""What the verbs share: reading their arguments, and judging how a run ended."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxfilter.core import checks
+from jaxfilter.core.method import Key, Method
+from jaxfilter.core.model import Model
+from jaxfilter.core.status import Status, first_failure, has_result
+from jaxfilter.methods.grid.method import Grid
+from jaxfilter.methods.kalman.method import Kalman
+from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
+from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.non_gaussian import LinearNonGaussian
+
+# Rows are counted in 32 bits.
+MOST_ROWS = 2**31 - 1
+
+
+def arguments(
+    model: Model, y: ArrayLike, method: Method | None, key: Key, ahead: int = 0
+) -> tuple[Model, Any, Method, Key]:
+    """The arguments that the verbs share, checked and ready for a compiled program."""
+    rows = checks.real_array("y", y)
+    dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
+    model = specialised(model, dtype)
+    rows = checks.observations(rows, model.observation_size)
+    need = f"y has {len(rows)}" + (f" and the forecast {ahead} more" if ahead else "")
+    check_rows(model, len(rows) + ahead, need)
+    method = chosen_method(model, method, dtype)
+    return model, rows, method, key_for(method, key)
+
+
+def specialised(model: Any, dtype: Any = None) -> Model:
+    if not isinstance(model, Model):
+        family = hasattr(model, "build")
+        hint = ". Fit this family with jf.fit, or call its .build(params)" if family else ""
+        raise TypeError(
+            f"model must be a model such as jf.LinearGaussian; got {type(model).__name__}{hint}"
+        )
+    return model._specialised(dtype)
+
+
+def chosen_method(model: Model, method: Any, dtype: Any, streaming: bool = False) -> Method:
+    method = _default_method(model) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method object such as jf.Kalman(); got {method!r}")
+    method._check(model, streaming)
+    return method._bound(model, dtype)
+
+
+def _default_method(model: Model) -> Method:
+    if isinstance(model, LinearGaussian):
+        return Kalman()
+    if isinstance(model, LinearNonGaussian):
+        return Grid(1000) if model.state_size == 1 else RaoBlackwell(1000)
+    raise TypeError(
+        f"method is missing: a {type(model).__name__} needs one, such as jf.Particle(10_000) or, "
+        "for a scalar state, jf.Grid(1000)"
+    )
+
+
+def key_for(method: Method, key: Any) -> Key:
+    return checks.random_key(key, type(method).__name__) if method.needs_key else None
+
+
+def check_rows(model: Model, rows: int, need: str) -> None:
+    if model.rows is not None and model.rows < rows:
+        raise ValueError(f"the model's time-varying arrays have {model.rows} rows, but {need}")
+
+
+def overall_status(
+    model: Model, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any
+) -> Array:
+    """How a run ended. A variance may be infinite, since a diffuse state's is."""
+    broken = jnp.isnan(total) | ~jnp.isfinite(mean).all()
+    for spread in jax.tree.leaves(spreads):
+        broken |= jnp.isnan(spread).any()
+    return first_failure(
+        (~model._is_valid(), Status.INVALID_MODEL),
+        (jnp.isinf(y).any(), Status.INVALID_DATA),
+        (own == Status.NO_DENSITY, own),
+        (jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),
+        (~has_result(own), own),
+        (broken, Status.NOT_FINITE),
+        (True, own),
+    )

@@ -1,0 +1,76 @@
+"""Summaries of weighted points and of mixtures. Weights sum to 1."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+_HALVINGS = 56
+
+
+def moments(
+    points: Float[Array, "n d"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    # A point of no weight may have run off to infinity.
+    points, weights = jnp.where(weights[:, None] > 0, points, 0), weights[:, None]
+    mean = (weights * points).sum(0)
+    centred = points - mean
+    if points.shape[1] == 1:
+        return mean, (weights * centred**2).sum(0, keepdims=True)
+    return mean, (weights * centred).T @ centred
+
+
+def mixture_moments(
+    means: Float[Array, "n d"], covs: Float[Array, "n d d"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    mean, between = moments(means, weights)
+    share = weights[:, None, None]
+    return mean, between + (share * jnp.where(share > 0, covs, 0)).sum(0)
+
+
+def quantiles(
+    points: Float[Array, "n d"], weights: Float[Array, " n"], levels: tuple[float, ...]
+) -> Float[Array, "d levels"]:
+    def of_column(column: Float[Array, " n"]) -> Float[Array, " levels"]:
+        values, shares = lax.sort((column, weights), num_keys=1)
+        total = jnp.cumsum(shares)
+        return values[jnp.searchsorted(total, total[-1] * jnp.array(levels, total.dtype))]
+
+    return jax.vmap(of_column, 1)(points)
+
+
+def solve_quantiles(
+    cdf: Callable[[Float[Array, " d"]], Float[Array, " d"]],
+    centre: Float[Array, " d"],
+    spread: Float[Array, " d"],
+    levels: tuple[float, ...],
+) -> Float[Array, "d levels"]:
+    """By bisection on a scale that is linear near `centre` and logarithmic far from it."""
+
+    def solve(level: Array) -> Array:
+        def halve(step: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            short: Bool[Array, " d"] = cdf(centre + spread * jnp.sinh(middle)) < level
+            return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+        far = jnp.full_like(centre, 30)
+        return centre + spread * jnp.sinh(lax.fori_loop(0, _HALVINGS, halve, (-far, far))[1])
+
+    return lax.stop_gradient(jax.vmap(solve, out_axes=1)(jnp.array(levels, centre.dtype)))
+
+
+def unbounded(where: Array, found: Float[Array, "d q"], levels: tuple[float, ...]) -> Array:
+    """`found`, but with the quantiles of a flat distribution where `where` holds."""
+    side = jnp.array(levels, found.dtype) - 0.5
+    return jnp.where(where & (side != 0), jnp.copysign(jnp.inf, side), found)
+
+
+@jax.custom_jvp
+def only_derivative(x: Array) -> Array:
+    """0, with the derivative of `x`. Where no derivative is taken, `x` is never computed."""
+    return jnp.zeros_like(x)
+
+
+only_derivative.defjvps(lambda dot, zeros, x: jnp.where(jnp.isfinite(x), dot, 0))

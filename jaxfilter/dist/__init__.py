@@ -1,0 +1,22 @@
+"""Distributions. They take a location and a scale, never a variance.
+
+Any other object with `sample(key, shape)` and `log_prob(x)` serves as well, as NumPyro's do.
+"""
+
+from jaxfilter.dist.discrete import Poisson
+from jaxfilter.dist.mixture import Mixture
+from jaxfilter.dist.multivariate import MultivariateNormal
+from jaxfilter.dist.transformed import Transformed
+from jaxfilter.dist.univariate import Cauchy, Laplace, Normal, Pearson, StudentT
+
+__all__ = [
+    "Cauchy",
+    "Laplace",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "Pearson",
+    "Poisson",
+    "StudentT",
+    "Transformed",
+]

@@ -1,0 +1,107 @@
+"""Other libraries' distributions, and users' own, as pytrees with the methods that we need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxfilter.core.pytree import static
+from jaxfilter.core.staging import Staged, stage
+from jaxfilter.dist.base import Distribution, Shape, sum_per_draw
+
+
+class Foreign(Distribution):
+    """The methods of any object with `sample(key, shape)` and `log_prob(x)`, traced for one draw."""
+
+    draw: Staged
+    density: Staged
+    # Whichever of cdf, mean, variance and covariance_matrix the object has.
+    optional: dict[str, Staged]
+    name: str = static()
+
+    def __init__(self, source: Any) -> None:
+        draw = stage(lambda key: 1.0 * source.sample(key, ()), jax.eval_shape(jax.random.key, 0))
+        optional = {"cdf": _if_offered(lambda x: source.cdf(x), draw.outputs)}
+        for name in ("mean", "variance", "covariance_matrix"):
+            optional[name] = _if_offered(lambda name=name: jnp.asarray(getattr(source, name)))
+        self._set(
+            draw=draw,
+            density=stage(source.log_prob, draw.outputs),
+            optional={name: staged for name, staged in optional.items() if staged is not None},
+            name=type(source).__name__,
+        )
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @property
+    def shape(self) -> Shape:
+        return self.draw.outputs.shape
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self._over_leading_axes(self.density, x)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return jnp.broadcast_to(self._offered("mean")(), self.shape)
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        return jnp.broadcast_to(self._offered("variance")(), self.shape)
+
+    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+        # Nothing says whether its draws are smooth in its parameters, so the score is used.
+        keys = jax.random.split(key, shape).ravel()
+        values = jax.vmap(lax.stop_gradient(self.draw))(keys).reshape(shape + self.shape)
+        return values, sum_per_draw(self.log_prob(values), shape)
+
+    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        below = self._over_leading_axes(self._offered("cdf"), x)
+        return below, 1 - below
+
+    def _covariance(self) -> Float[Array, "n n"]:
+        if "covariance_matrix" in self.optional:
+            return self.optional["covariance_matrix"]()
+        return super()._covariance()
+
+    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+        if self.density.outputs.shape == self.shape:
+            return super()._log_observed(y)
+        # A joint density cannot be marginalised, so a row that is partly missing gives NaN.
+        absent = jnp.isnan(y).all()
+        value = self.density(jnp.where(absent, self._stand_in(), y.reshape(self.shape)))
+        return jnp.where(absent, 0, value.sum())
+
+    def _stand_in(self) -> ArrayLike:
+        return lax.stop_gradient(self.draw)(jax.random.key(0))
+
+    def _offered(self, name: str) -> Staged:
+        if name not in self.optional:
+            raise self._lacks(name)
+        return self.optional[name]
+
+    def _over_leading_axes(self, function: Staged, x: ArrayLike) -> Array:
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), self.shape))
+        values = jax.vmap(function)(x.reshape(-1, *self.shape))
+        return values.reshape(x.shape[: x.ndim - len(self.shape)] + values.shape[1:])
+
+
+def as_distribution(name: str, value: Any) -> Distribution:
+    if isinstance(value, Distribution):
+        return value
+    if isinstance(value, type) or not (hasattr(value, "sample") and hasattr(value, "log_prob")):
+        raise TypeError(
+            f"{name} must be a distribution such as jf.dist.Normal(0.0, 1.0), or any object with "
+            f"sample(key, shape) and log_prob(x); got {type(value).__name__}"
+        )
+    return Foreign(value)
+
+
+def _if_offered(function: Callable[..., Any], *examples: Any) -> Staged | None:
+    try:
+        return stage(function, *examples)
+    except (AttributeError, NotImplementedError, TypeError):
+        return None

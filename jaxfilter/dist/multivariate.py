@@ -1,0 +1,73 @@
+"""The multivariate normal distribution."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxfilter.core import linalg, random
+from jaxfilter.core.checks import real_array
+from jaxfilter.core.matrices import covariance
+from jaxfilter.dist.base import Distribution, Shape
+from jaxfilter.dist.univariate import Normal
+
+
+class MultivariateNormal(Distribution):
+    """loc + scale z, with z ~ N(0, I). The covariance is scale scaleᵀ; see `from_cov`."""
+
+    loc: Float[Array, " n"]
+    scale: Float[Array, "n k"]
+
+    def __post_init__(self) -> None:
+        loc, scale = real_array("loc", self.loc), real_array("scale", self.scale)
+        if loc.ndim != 1 or scale.ndim != 2 or len(scale) != len(loc):
+            raise ValueError(
+                f"loc and scale must have shapes (n,) and (n, k); got {loc.shape} and {scale.shape}"
+            )
+        self._set(loc=loc, scale=scale)
+
+    @classmethod
+    def from_cov(cls, loc: ArrayLike, cov: ArrayLike) -> "MultivariateNormal":
+        """With this covariance. If it is singular, there are draws but no density."""
+        loc = real_array("loc", loc)
+        cov = covariance("cov", cov, np.size(loc), "to match loc", varying=False)
+        return cls(loc, linalg.factor(jnp.asarray(cov)))
+
+    @property
+    def shape(self) -> Shape:
+        return self.loc.shape
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return jnp.vectorize(self._log_observed, signature="(n)->()")(x)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.loc
+
+    @property
+    def variance(self) -> Float[Array, " n"]:
+        return (self.scale**2).sum(1)
+
+    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+        z = random.normal(key, (*shape, self.scale.shape[1]), jnp.result_type(self.scale))
+        return self.loc + z @ self.scale.T, 0
+
+    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        """Of each entry alone."""
+        return Normal(self.loc, self._spread())._tails(x)
+
+    def _spread(self) -> Float[Array, " n"]:
+        return linalg.root(self.variance)
+
+    def _covariance(self) -> Float[Array, "n n"]:
+        return jnp.asarray(self.scale) @ self.scale.T
+
+    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+        seen, identity = ~jnp.isnan(y), jnp.eye(len(y), dtype=y.dtype)
+        cov = jnp.where(jnp.outer(seen, seen), self._covariance(), identity)
+        # The whitening matrix is found apart from the error, so that particles share it.
+        _, variances, whiten = linalg.eliminate(cov, identity)
+        errors = whiten @ jnp.where(seen, jnp.where(seen, y, 0) - self.loc, 0)
+        terms = errors**2 / variances + jnp.log(variances) + math.log(2 * math.pi)
+        return -jnp.where(seen, terms, 0).sum() / 2

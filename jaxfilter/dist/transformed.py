@@ -1,0 +1,91 @@
+"""An observation given as y = h(x, w), by way of its inverse."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxfilter.core.staging import Staged, stage
+from jaxfilter.dist.base import Distribution, Shape
+from jaxfilter.dist.foreign import as_distribution
+
+
+class Transformed(Distribution):
+    """y = forward(w), with w ~ `noise` and w = inverse(y).
+
+    The density is that of w times |∂w/∂y|, which autodiff supplies. Where `inverse` is not
+    finite, y is impossible.
+    """
+
+    noise: Distribution
+    forward: Staged
+    inverse: Staged
+
+    def __init__(
+        self, noise: Any, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
+    ) -> None:
+        noise = as_distribution("noise", noise)
+        w = jax.eval_shape(noise.sample, jax.eval_shape(jax.random.key, 0))
+        there = stage(forward, w)
+        back = stage(inverse, there.outputs)
+        if not there.outputs.shape == back.outputs.shape == w.shape:
+            raise ValueError(
+                f"forward and inverse must keep the shape of the noise, {w.shape}; "
+                f"got {there.outputs.shape} and {back.outputs.shape}"
+            )
+        self._set(noise=noise, forward=there, inverse=back)
+
+    @property
+    def shape(self) -> Shape:
+        return self.noise.shape
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self._each(self._log_one, x)
+
+    def _log_one(self, y: Array) -> Array:
+        w, slope = self.inverse(y), jax.jacfwd(self.inverse)(y).reshape(y.size, y.size)
+        stretch = jnp.log(jnp.abs(slope[0, 0])) if y.size == 1 else jnp.linalg.slogdet(slope)[1]
+        return jnp.where(jnp.isfinite(w).all(), self.noise.log_prob(w).sum() + stretch, -jnp.inf)
+
+    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+        w, score = self.noise._draw(key, shape)
+        return self._each(self.forward, w), score
+
+    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        centre = self.noise.mean
+        rising = (self.forward(centre + self.noise._spread()) > self.forward(centre)).all()
+        w = self._each(self.inverse, x)
+        # Outside the range of `forward`, all or none of the mass is below x.
+        outside = jnp.where((x > self.forward(centre)) == rising, jnp.inf, -jnp.inf)
+        below, above = self.noise._tails(jnp.where(jnp.isnan(w), outside, w))
+        return jnp.where(rising, below, above), jnp.where(rising, above, below)
+
+    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+        y = y.reshape(self.shape)
+        seen = ~jnp.isnan(y)
+        y = jnp.where(seen, y, self._stand_in())
+        if y.size == 1:
+            return jnp.where(seen.all(), self._log_one(y), 0)
+        # Part of a row has a density only if each entry depends on its own noise.
+        slope = jax.jacfwd(self.inverse)(y)
+        apart = jnp.all((slope == 0) | jnp.eye(y.size, dtype=bool))
+        w = self.inverse(y)
+        part = self.noise._log_observed(jnp.where(seen, w, jnp.nan))
+        part += jnp.log(jnp.abs(jnp.where(seen & apart, jnp.diag(slope), 1))).sum()
+        part = jnp.where(jnp.isfinite(w).all(), part, -jnp.inf)
+        return jnp.select([seen.all(), ~seen.any(), apart], [self._log_one(y), 0, part], jnp.nan)
+
+    def _stand_in(self) -> ArrayLike:
+        return lax.stop_gradient(self.sample(jax.random.key(0)))
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return self.noise._is_valid()
+
+    def _each(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
+        x = jnp.asarray(x, self.forward.outputs.dtype)
+        for _ in range(x.ndim - len(self.shape)):
+            function = jax.vmap(function)
+        return function(x)

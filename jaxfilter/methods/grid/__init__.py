@@ -1,0 +1,1 @@
+"""Numerical integration over a scalar state (Kitagawa 1987)."""

@@ -1,0 +1,86 @@
+"""Bounds that hold the posterior of every row, found by running coarse grids."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.core import loops
+from jaxfilter.core.method import Rows, Time
+from jaxfilter.methods.grid import recursion
+from jaxfilter.methods.grid.recursion import Board
+from jaxfilter.models.state_space import StateSpace
+
+_PILOT_CELLS = 300
+_MOST_PILOTS = 30
+# The mass that may be left out on each side of a row, and the margin added, as a share of the span.
+_TAIL, _MARGIN = 1e-5, 0.15
+
+
+def find_bounds(model: StateSpace, y: Rows, is_walk: bool) -> Float[Array, " 2"]:
+    """Widen a side that mass escapes from, and otherwise close in on where the mass lies."""
+    model, y = lax.stop_gradient((model, y))
+    outward = jnp.array([-1, 1], y.dtype)
+
+    def pilot(state: Any) -> Any:
+        count, bounds, _ = state
+        escaped, held = _survey(Board.of(model, bounds, _PILOT_CELLS, is_walk), y)
+        span, leaks = bounds[1] - bounds[0], escaped > 10 * _TAIL
+        snug = held + outward * _MARGIN * (held[1] - held[0])
+        settled = ~leaks.any() & (snug[1] - snug[0] > span / 2)
+        bounds = jnp.where(leaks.any(), bounds + outward * leaks * span, snug)
+        return count + 1, bounds, settled
+
+    state = 0, _first_guess(model, y, outward), jnp.array(False)
+    return lax.while_loop(lambda s: (s[0] < _MOST_PILOTS) & ~s[2], pilot, state)[1]
+
+
+def _first_guess(model: StateSpace, y: Rows, outward: Array) -> Float[Array, " 2"]:
+    """The bulk of the first prediction, and the states at which each row would be typical."""
+    starting, moving = jax.random.split(jax.random.key(0))
+    xs, vs = model._first(starting, 64)[0], model._noises(moving, 64)[0]
+    ahead = jax.vmap(model._move, (0, 0, None))(xs, vs, jnp.int32(0))
+    ends = jnp.quantile(jnp.concatenate([xs, ahead]), jnp.array([0.1, 0.9], y.dtype))
+    ends += outward * 2 * (ends[1] - ends[0])
+    if not any(model._diffuse):
+        return ends
+
+    def typical(row: Array, t: Time) -> Array:  # only a linear model can be diffuse
+        offset, slope = jax.jvp(lambda x: model._observe(x, t).mean, (xs[0] * 0,), (xs[0] * 0 + 1,))
+        return jnp.where(slope == 0, jnp.nan, (row - offset) / slope)
+
+    states = jax.vmap(typical)(y, jnp.arange(len(y), dtype=jnp.int32))
+    found = jnp.stack([jnp.nanmin(states), jnp.nanmax(states)])
+    return jnp.nan_to_num(found) + outward * (ends[1] - ends[0])
+
+
+def _survey(board: Board, y: Rows) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
+    """What escaped on each side, and the interval that held the rest."""
+
+    def extent(belief: recursion.Belief) -> Array:
+        masses, edges = belief.masses, board.cells.edges
+        low, high = (jnp.sum(jnp.cumsum(side) < _TAIL) for side in (masses, masses[::-1]))
+        return jnp.stack(
+            [edges[jnp.maximum(low - 1, 0)], edges[len(masses) - jnp.maximum(high - 1, 0)]]
+        )
+
+    def step(belief: recursion.Belief, row: Array, t: Time) -> Any:
+        after = recursion.update(board, belief, recursion.predict(board, belief, t), row, t)[0]
+        # A gap would let heavy tails widen the grid without end.
+        ignored = jnp.isnan(row).all() & (after.flat | heavy)
+        escaped = jnp.where(ignored, belief.escaped, after.escaped)
+        return after._replace(escaped=escaped), jnp.where(ignored, jnp.nan, extent(after))
+
+    heavy, first = _has_heavy_tails(board.model), recursion.begin(board)
+    last, extents = loops.scan(step, first, loops.PerRow(y), len(y))
+    if not (board.is_walk or any(board.model._diffuse)):
+        extents = jnp.concatenate([extents, extent(first)[None]])
+    held = jnp.stack([jnp.nanmin(extents), jnp.nanmax(extents)])
+    return last.escaped, jnp.where(jnp.isnan(held), board.cells.edges[jnp.array([0, -1])], held)
+
+
+def _has_heavy_tails(model: StateSpace) -> Array:
+    sizes = jnp.abs(model._noises(jax.random.key(0), 1024)[0])
+    return sizes.max() > 20 * jnp.median(sizes)

@@ -1,0 +1,180 @@
+"""`jf.Grid`: the numerically exact method for a scalar state."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxfilter.core import loops, weighted
+from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.core.linalg import reciprocal
+from jaxfilter.core.loops import PerRow
+from jaxfilter.core.method import Key, Row, Rows, Time
+from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.results import Estimate, Result, Save
+from jaxfilter.core.status import Status, first_failure
+from jaxfilter.methods.general import GeneralMethod
+from jaxfilter.methods.grid import kernel, recursion
+from jaxfilter.methods.grid.bounds import find_bounds
+from jaxfilter.methods.grid.kernel import Cells
+from jaxfilter.methods.grid.recursion import Belief, Board
+from jaxfilter.models import density
+
+MOST_CELLS = 20_000
+
+
+class Grid(GeneralMethod):
+    """Integration over `n` equal cells. `filter` and `smooth` also report the `.bounds` used.
+
+    Args:
+        bounds: (low, high). By default they are found from the model and the data.
+    """
+
+    n: int = static()
+    bounds: Any = None
+    _is_walk: bool = static(default=False)
+
+    gaussian: ClassVar[bool] = False
+    _takes_diffuse: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._set(n=whole_number("n", self.n, least=2, most=MOST_CELLS))
+        if self.bounds is not None:
+            bounds = real_array("bounds", self.bounds)
+            if bounds.shape != (2,) or not (is_traced(bounds) or 0 < np.diff(bounds)[0] < np.inf):
+                raise ValueError(
+                    f"bounds must be finite (low, high), low < high; got {self.bounds}"
+                )
+            self._set(bounds=bounds)
+
+    def prepare(self, model: Any, dtype: Any) -> Board:
+        general = model._as_state_space(dtype)
+        density.require_density(general, "jf.Grid", "Pass transition_log_prob, or use jf.Particle")
+        return Board.of(general, jnp.asarray(self.bounds, dtype), self.n, self._is_walk)
+
+    def start(self, model: Board, key: Key) -> Belief:
+        return recursion.begin(model)
+
+    def step(self, model: Board, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
+        predicted = recursion.predict(model, belief, t)
+        belief, log_likelihood = recursion.update(model, belief, predicted, y, t)
+        return belief, Estimate(*belief.moments(), log_likelihood)
+
+    def quantiles(self, belief: Belief, levels: tuple[float, ...]) -> Float[Array, "1 q"]:
+        found = _quantiles(belief.cells, belief.masses, levels)
+        return weighted.unbounded(belief.flat, found, levels)
+
+    def predict_observation(
+        self, model: Board, belief: Belief, t: Time, levels: tuple[float, ...]
+    ) -> tuple[Any, ...]:
+        def over_cells(function: Any) -> Any:
+            return jax.vmap(lambda x: function(model.model._observe(x[None], t)))(
+                model.cells.centres
+            )
+
+        masses = belief.masses
+        means, covs = over_cells(lambda law: (law.mean.ravel(), law._covariance()))
+        mean, cov = weighted.mixture_moments(means, covs, masses)
+        if not levels:
+            return mean, cov
+
+        def cdf(y: Row) -> Row:
+            return masses @ over_cells(lambda law: law.cdf(y.reshape(law.shape)).ravel())
+
+        spread = masses @ over_cells(lambda law: law._spread().ravel())
+        return mean, cov, weighted.solve_quantiles(cdf, mean, spread, levels)
+
+    def filter(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
+        return self._reported(super().filter(model, y, key, save))
+
+    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
+        board = self.prepare(model, y.dtype)
+        last, total, beliefs = self._record(board, y)
+
+        def step(later: Array, now: Any, t: Time) -> tuple[Array, Any]:
+            """p(x[t] | all) = p(x[t] | rows to t) Σ p(x' | x[t]) p(x' | all) / p(x' | rows to t)."""
+            masses = now[1:-1]
+            onward = board.kernel(t + 1)
+            predicted = onward.forward(masses)[1:-1]
+            usable = predicted > jnp.finfo(y.dtype).tiny
+            smoothed = masses * onward.backward(later * reciprocal(predicted, usable))
+            smoothed /= smoothed.sum()
+            return smoothed, describe(smoothed, t)
+
+        def describe(masses: Array, t: Time) -> dict[str, Any]:
+            unit = save.through_readout(jnp.ones((1, 1), y.dtype), t)[0]
+            mean, cov = weighted.moments(board.cells.centres[:, None] * unit, masses)
+            if not save.levels:
+                return save.row(mean, jnp.where(last.flat, jnp.inf, cov))
+            mirrored = tuple(1 - level for level in save.levels)
+            up, down = (_quantiles(board.cells, masses, p) for p in (save.levels, mirrored))
+            quantiles = unit[:, None] * jnp.where(unit[:, None] < 0, down, up)
+            return save.row(mean, jnp.where(last.flat, jnp.inf, cov), quantiles)
+
+        rows = loops.scan(step, last.masses, PerRow(beliefs), len(y) - 1, reverse=True)[1]
+        final = describe(last.masses, jnp.int32(len(y) - 1))
+        rows = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rows, final)
+        return self._reported(self._result(rows, save, total, last.status))
+
+    def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        board = self.prepare(model, y.dtype)
+        last, total, beliefs = self._record(board, y)
+        picking, placing = jax.random.split(key)
+
+        def pick(key: PRNGKeyArray, masses: Array) -> Array:
+            return jax.random.choice(key, self.n, p=masses / masses.sum())
+
+        def step(later: Array, now: Array, t: Time) -> tuple[Array, Array]:
+            keys = jax.random.split(jax.random.fold_in(picking, t), n)
+            links = jax.vmap(board.kernel(t + 1).into)(later)
+            cells = jax.vmap(pick)(keys, now[1:-1] * jnp.where(t == len(y) - 1, 1, links))
+            return cells, cells
+
+        cells = loops.scan(step, jnp.zeros(n, int), PerRow(beliefs), len(y), reverse=True)[1].T
+        within = jax.random.uniform(placing, cells.shape, y.dtype) * board.cells.width
+        status = first_failure(
+            (jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),
+            (last.flat, Status.UNDETERMINED),
+            (True, last.status),
+        )
+        return (board.cells.edges[cells] + within)[..., None], status
+
+    def _record(self, board: Board, y: Rows) -> tuple[Belief, Array, Float[Array, "T n+2"]]:
+        return self._run(board, self.start(board, None), y, lambda _, __, now, *rest: now.spread)
+
+    def _reported(self, result: Result) -> Result:
+        return replace(result, extras={"bounds": jnp.asarray(self.bounds, result.mean.dtype)})
+
+    def _status(self, belief: Belief) -> Int[Array, ""]:
+        return belief.status
+
+    def _check(self, model: Any, streaming: bool = False) -> None:
+        if model.state_size != 1:
+            raise ValueError(
+                f"jf.Grid needs a scalar state; got {model.state_size} states. Use jf.Particle, "
+                "or jf.RaoBlackwell for a linear model"
+            )
+        if streaming and self.bounds is None:
+            raise ValueError("a stream cannot see its data ahead, so jf.Grid needs bounds")
+
+    def _bound(self, model: Any, dtype: Any) -> Self:
+        return replace(self, _is_walk=kernel.is_walk(model))
+
+    @property
+    def _follows_data(self) -> bool:
+        return self.bounds is None
+
+    def _for_data(self, model: Any, y: Rows) -> Self:
+        if self.bounds is not None:
+            return self
+        general = model._as_state_space(y.dtype)
+        density.require_density(general, "jf.Grid", "Pass transition_log_prob, or use jf.Particle")
+        return replace(self, bounds=find_bounds(general, y, self._is_walk))
+
+
+def _quantiles(cells: Cells, masses: Array, levels: tuple[float, ...]) -> Float[Array, "1 q"]:
+    """Mass is spread evenly within a cell."""
+    total = jnp.pad(jnp.cumsum(masses), (1, 0))
+    return jnp.interp(jnp.array(levels, masses.dtype), total, cells.edges)[None]
