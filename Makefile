@@ -19,8 +19,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m experiments.benchmarks $(ARGS)
+bench: $(VENV)/.bench $(VENV)-particles/.ready
+	PARTICLES_PYTHON=$(VENV)-particles/bin/python $(BIN)/python -m experiments.benchmarks $(ARGS)
+
+# The peer `particles` needs NumPy 1, which JAX does not accept.
+$(VENV)-particles/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet particles 'numpy<2'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

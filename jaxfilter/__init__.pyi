@@ -1,4 +1,5 @@
 from . import dist as dist
+from . import examples as examples
 from .app.progress import ProgressBar as ProgressBar
 from .core.method import Method as Method
 from .core.pytree import static as static
@@ -14,7 +15,6 @@ from .methods.grid.method import Grid as Grid
 from .methods.kalman.method import Kalman as Kalman
 from .methods.particle.method import Particle as Particle
 from .methods.rao_blackwell.method import RaoBlackwell as RaoBlackwell
-from . import examples as examples
 from .models.constraints import bounded as bounded
 from .models.constraints import fixed as fixed
 from .models.constraints import positive as positive

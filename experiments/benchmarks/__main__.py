@@ -6,9 +6,9 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import kalman, race
+from experiments.benchmarks import kalman, particle, race
 
-RACES = kalman.RACES
+RACES = kalman.RACES | particle.RACES
 
 
 def main(names: list[str]) -> None:

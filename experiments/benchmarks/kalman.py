@@ -48,6 +48,9 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
         function = jax.value_and_grad(function) if gradient else function
         if series == 1:
             jobs[name] = functools.partial(jax.jit(function), variances[0], ys[0])
+        elif name == OURS:
+            each = jax.jit(lambda pair, function=function: function(*pair))
+            jobs[name] = functools.partial(jf.batch, each, (variances, ys))
         elif name == "cuthbert" and len(system.F) > 2:
             # Vmapped whole, this job hangs on two cores.
             jobs[name] = functools.partial(jax.jit(_in_turn(function)), variances, ys)

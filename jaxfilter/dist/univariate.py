@@ -27,7 +27,7 @@ class LocationScale(Distribution):
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        return self._log_standard((x - self.loc) / self.scale) - jnp.log(self.scale)
+        return self._log_standard((x - self.loc) * jnp.reciprocal(self.scale)) - jnp.log(self.scale)
 
     @property
     def mean(self) -> Float[Array, "..."]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxfilter.core.fusion import apart
 from jaxfilter.core.status import Status, first_failure
 
 MOST_PARTICLES = 10**9
@@ -23,10 +24,13 @@ class Weights(NamedTuple):
         """The weights, and the log of their sum. If that is -inf, they are made equal."""
         peak = lax.stop_gradient(logs.max())
         hopeless = jnp.isneginf(peak)
-        shifted = jnp.where(hopeless, 0, logs - jnp.where(hopeless, 0, peak))
-        sizes = jnp.exp(shifted)
+
+        def shifted(logs: Array) -> Array:
+            return jnp.where(hopeless, 0, logs - jnp.where(hopeless, 0, peak))
+
+        sizes = apart(lambda logs: jnp.exp(shifted(logs)), logs)
         total = sizes.sum()
-        return cls(shifted - jnp.log(total), sizes * (1 / total)), peak + jnp.log(total)
+        return cls(shifted(logs) - jnp.log(total), sizes * (1 / total)), peak + jnp.log(total)
 
     @property
     def ess(self) -> Float[Array, ""]:

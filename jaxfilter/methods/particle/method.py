@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import weighted
 from jaxfilter.core.checks import one_of, whole_number
+from jaxfilter.core.fusion import apart
 from jaxfilter.core.method import Key, Row, Rows, Time, cast
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Estimate, Result, Save
@@ -129,7 +130,7 @@ class Particle(GeneralMethod):
         def blindly() -> tuple[Array, Array]:
             noises, score = model._noises(key, self.n)
             correction = only_derivative(jnp.zeros(self.n, xs.dtype) + score)
-            return jax.vmap(model._move, (0, 0, None))(xs, noises, t), correction
+            return apart(jax.vmap(model._move, (0, 0, None)), xs, noises, t), correction
 
         def propose(x: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
             assert self.proposal is not None

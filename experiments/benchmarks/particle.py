@@ -1,0 +1,83 @@
+"""The bootstrap filter on the nonlinear growth model, resampling systematically in every row."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import cuthbert
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cuthbert.smc import particle_filter
+from cuthbertlib.resampling import systematic
+
+import jaxfilter as jf
+from experiments.benchmarks.race import OURS, Job, Race
+
+ROWS = 100
+
+
+def filters(n: int, runs: int) -> dict[str, Job]:
+    model, key = jf.examples.nonlinear_growth(), jax.random.key(0)
+    y = jf.simulate(model, ROWS, key=key).observations[:, 0]
+
+    @jax.jit
+    def with_jaxfilter(key: jax.Array) -> jax.Array:
+        return jf.log_likelihood(model, y, jf.Particle(n, ess_threshold=1), key=key)
+
+    def with_cuthbert(key: jax.Array) -> jax.Array:
+        steps = particle_filter.build_filter(
+            lambda key: 5**0.5 * jax.random.normal(key),
+            lambda key, x, row: model.transition(x, jax.random.normal(key), row[0]),
+            lambda _, x, row: jax.scipy.stats.norm.logpdf(row[1], x**2 / 20, 10**0.5),
+            n,
+            systematic.resampling,
+        )
+        first, rest = jax.random.split(key)
+        states = cuthbert.filter(
+            steps, (jnp.arange(ROWS), y), steps.init_prepare(key=first), key=rest
+        )
+        return states.log_normalizing_constant[-1]
+
+    script = Path(__file__).with_name("particles_worker.py")
+    worker = subprocess.Popen(
+        [os.environ["PARTICLES_PYTHON"], "-I", script],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+    def with_particles() -> np.ndarray:
+        print(json.dumps({"y": y.tolist(), "n": n, "runs": runs}), file=worker.stdin, flush=True)
+        return np.array(json.loads(worker.stdout.readline()))
+
+    if runs == 1:
+        theirs = jax.jit(with_cuthbert)
+        jobs = {OURS: lambda: with_jaxfilter(key), "cuthbert": lambda: theirs(key)}
+    else:
+        theirs, keys = jax.jit(jax.vmap(with_cuthbert)), jax.random.split(key, runs)
+        jobs = {
+            OURS: lambda: jf.replicate(with_jaxfilter, runs, key=key),
+            "cuthbert": lambda: theirs(keys),
+        }
+    return jobs | {"particles": with_particles}
+
+
+def same_estimate(ours: Any, theirs: Any) -> None:
+    """Within 5 standard errors. One run of 1000 has a deviation near 0.6, so 100 runs and 10⁵ have 0.06."""
+    assert abs(np.mean(ours) - np.mean(theirs)) < 5 * 0.06 * 2**0.5, (
+        np.mean(ours),
+        np.mean(theirs),
+    )
+
+
+RACES = {
+    "particles": Race(
+        "One filter of 100,000 particles", 4, lambda: filters(100_000, 1), same_estimate
+    ),
+    "replications": Race(
+        "100 filters of 1000 particles", 10, lambda: filters(1000, 100), same_estimate
+    ),
+}
