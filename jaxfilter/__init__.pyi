@@ -8,13 +8,17 @@ from .core.results import Result as Result
 from .core.status import ConvergenceWarning as ConvergenceWarning
 from .core.status import NumericalError as NumericalError
 from .core.status import Status as Status
+from .dist.quantiser import quantize as quantize
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .fitting.select import select as select
 from .methods.grid.method import Grid as Grid
 from .methods.kalman.method import Kalman as Kalman
+from .methods.linearised.method import Extended as Extended
+from .methods.linearised.method import Unscented as Unscented
 from .methods.particle.method import Particle as Particle
 from .methods.rao_blackwell.method import RaoBlackwell as RaoBlackwell
+from .methods.trellis.method import Trellis as Trellis
 from .models.constraints import bounded as bounded
 from .models.constraints import fixed as fixed
 from .models.constraints import positive as positive

@@ -82,7 +82,7 @@ def overall_status(
     return first_failure(
         (~model._is_valid(), Status.INVALID_MODEL),
         (jnp.isinf(y).any(), Status.INVALID_DATA),
-        (own == Status.NO_DENSITY, own),
+        ((own == Status.NO_DENSITY) | (own == Status.NO_VARIANCE), own),
         (jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),
         (~has_result(own), own),
         (broken, Status.NOT_FINITE),

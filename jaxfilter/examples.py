@@ -26,7 +26,7 @@ def nonlinear_growth(
 
 
 def stochastic_volatility(phi: ArrayLike, sigma: ArrayLike, beta: ArrayLike) -> StateSpace:
-    """y = β exp(x / 2) w,  x[t] = φ x[t-1] + σ v,  with standard normal noises and a stationary x."""
+    """y = β exp(x / 2) w,  x[t] = φ x[t-1] + σ v,  with N(0, 1) noises and a stationary x."""
     return StateSpace(
         initial=dist.Normal(0.0, sigma / (1 - phi**2) ** 0.5),
         transition=lambda x, v, t: phi * x + v,

@@ -1,7 +1,11 @@
 """Independent answers: one dense joint Gaussian, conditioned in high precision where needed."""
 
+from pathlib import Path
+
 import mpmath
 import numpy as np
+import pandas as pd
+import pytest
 from statsmodels import datasets
 
 import jaxfilter as jf
@@ -145,3 +149,18 @@ def assert_matches_joint(model, y, method=None, steps=0, exact=False, rtol=1e-8)
 
 def nile():
     return datasets.nile.load_pandas().data["volume"].to_numpy(float, copy=True)
+
+
+def reference_table(name):
+    """Other people's data, which are not part of this repository."""
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the reference data {name} are not beside this checkout")
+    return pd.read_csv(path)
+
+
+def assert_within_error(runs, expected, errors=5):
+    """The mean over the first axis is within this many of its standard errors."""
+    runs = np.asarray(runs)
+    z = (runs.mean(0) - expected) / (runs.std(0, ddof=1) / np.sqrt(len(runs)))
+    assert np.abs(z).max() < errors, z

@@ -6,9 +6,9 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import kalman, particle, race
+from experiments.benchmarks import extended, kalman, particle, race
 
-RACES = kalman.RACES | particle.RACES
+RACES = kalman.RACES | particle.RACES | extended.RACES
 
 
 def main(names: list[str]) -> None:

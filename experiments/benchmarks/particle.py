@@ -19,9 +19,13 @@ from experiments.benchmarks.race import OURS, Job, Race
 ROWS = 100
 
 
+def problem() -> tuple[jf.StateSpace, jax.Array]:
+    model = jf.examples.nonlinear_growth()
+    return model, jf.simulate(model, ROWS, key=jax.random.key(0)).observations[:, 0]
+
+
 def filters(n: int, runs: int) -> dict[str, Job]:
-    model, key = jf.examples.nonlinear_growth(), jax.random.key(0)
-    y = jf.simulate(model, ROWS, key=key).observations[:, 0]
+    (model, y), key = problem(), jax.random.key(1)
 
     @jax.jit
     def with_jaxfilter(key: jax.Array) -> jax.Array:
@@ -66,11 +70,15 @@ def filters(n: int, runs: int) -> dict[str, Job]:
 
 
 def same_estimate(ours: Any, theirs: Any) -> None:
-    """Within 5 standard errors. One run of 1000 has a deviation near 0.6, so 100 runs and 10⁵ have 0.06."""
-    assert abs(np.mean(ours) - np.mean(theirs)) < 5 * 0.06 * 2**0.5, (
-        np.mean(ours),
-        np.mean(theirs),
-    )
+    """Within 5 standard errors. Either job uses 10⁵ particles in all, so has the same error."""
+    spread = np.std(filters_of_1000(), ddof=1)
+    assert abs(np.mean(ours) - np.mean(theirs)) < 5 * spread * (2 / 100) ** 0.5, (ours, theirs)
+
+
+def filters_of_1000() -> jax.Array:
+    (model, y), method = problem(), jf.Particle(1000, ess_threshold=1)
+    key = jax.random.key(2)
+    return jf.replicate(lambda key: jf.log_likelihood(model, y, method, key=key), 100, key=key)
 
 
 RACES = {

@@ -89,6 +89,14 @@ def eliminate(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Eliminati
     return Elimination(below.T + jnp.eye(size, dtype=cov.dtype), pivots, work[:, size:])
 
 
+def solve(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """An x with `cov` x = `right`. Where `cov` is singular, `right` must lie in its range."""
+    if len(cov) == 1:
+        return right * reciprocal(cov, cov > 0)
+    _, pivots, whiten = eliminate(cov, jnp.eye(len(cov), dtype=cov.dtype))
+    return whiten.T @ (reciprocal(pivots, pivots > 0)[:, None] * (whiten @ right))
+
+
 def factor(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular L with L Lᵀ = `cov`, which may be singular."""
     if cov.shape[-1] <= 1:

@@ -1,8 +1,7 @@
 """Random numbers for many particles at once, from a JAX key.
 
 On a CPU, `jax.random.normal` runs Threefry as five passes over memory and then calls a scalar
-logarithm. The same cipher written out, with series for the logarithm and the sine, is one vectorised
-pass on any device.
+logarithm. The same cipher written out, with series for the logarithm and the sine, vectorises.
 """
 
 import math

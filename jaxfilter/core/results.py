@@ -30,7 +30,7 @@ class Estimate(_WithExtras):
     """One row: the state's moments, and the log density of that row given the rows before it."""
 
     mean: Float[Array, " d"]
-    cov: Float[Array, "d d"]
+    cov: Float[Array, "d d"] | None
     log_likelihood: Float[Array, ""]
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -44,9 +44,12 @@ class Moments(Module):
     quantiles: Float[Array, "T ... levels"] | None = None
     levels: tuple[float, ...] = static(default=())
     gaussian: bool = static(default=True)
+    statistic: str = static(default="mean")  # what `mean` holds: "mean" or "mode"
 
     @property
     def std(self) -> Float[Array, "T ..."]:
+        if self.statistic == "mode":
+            raise ValueError("this result holds modes, which come with no variances")
         if self.var is None:
             raise ValueError("no variances were stored; use save='var' or save='cov'")
         return _root(self.var)
@@ -57,7 +60,7 @@ class Moments(Module):
         stored = np.flatnonzero(np.isclose(self.levels, level, rtol=1e-9, atol=0))
         if self.quantiles is not None and stored.size:
             return self.quantiles[..., stored[0]]
-        if not self.gaussian:
+        if not self.gaussian and self.statistic != "mode":
             raise ValueError(
                 f"this distribution is not Gaussian, and its {level:g} quantile was not stored; "
                 f"pass quantiles=[{level:g}, ...] to the call that made it"
@@ -96,8 +99,10 @@ class Save(Module):
         W = jnp.asarray(self.readout, points.dtype)
         return points @ (W[t] if W.ndim == 3 else W).T
 
-    def row(self, mean: Array, cov: Array, quantiles: Array | None = None) -> dict[str, Any]:
+    def row(self, mean: Array, cov: Array | None, quantiles: Array | None = None) -> dict[str, Any]:
         """The fields of `Moments` for one row. Quantiles not given are the Gaussian ones."""
+        if cov is None:
+            return {"mean": mean}
         cov = jnp.where(np.tri(len(cov), dtype=bool), cov.T, cov)
         cov = zeroed(cov, jnp.eye(len(cov), dtype=bool) & (cov < 0))
         var = diagonal(cov)

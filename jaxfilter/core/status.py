@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     WEIGHTS_COLLAPSED = 13
     OUT_OF_BOUNDS = 14
     GRID_TOO_COARSE = 15
+    NO_VARIANCE = 16
 
     @property
     def message(self) -> str:
@@ -69,6 +70,10 @@ _MESSAGES = {
     Status.NO_DENSITY: (
         "this method needs a transition density, but the noise does not enter invertibly; pass "
         "transition_log_prob, or use jf.Particle with smoother='fixed_lag' or 'paths'"
+    ),
+    Status.NO_VARIANCE: (
+        "this method needs every noise to have a variance, and one has none, as with Cauchy noise; "
+        "use jf.Particle, jf.Grid or jf.RaoBlackwell"
     ),
     Status.WEIGHTS_COLLAPSED: (
         "in some row, fewer than 2 particles held all the weight, so the estimates are unreliable; "

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
@@ -66,6 +67,12 @@ class Distribution(Module):
     def _stand_in(self) -> ArrayLike:
         """A value to use for a missing one, at which the density and its gradient are finite."""
         return 0
+
+    def _has_variance(self) -> Bool[Array, ""]:
+        """By default, whether every distribution that this one is built from has."""
+        fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
+        parts = [field._has_variance() for field in fields if isinstance(field, Distribution)]
+        return jnp.all(jnp.array(parts, bool))
 
     def _is_valid(self) -> Bool[Array, ""]:
         return jnp.array(True)

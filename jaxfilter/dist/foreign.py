@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core.pytree import static
 from jaxfilter.core.staging import Staged, stage
@@ -14,7 +14,7 @@ from jaxfilter.dist.base import Distribution, Shape, sum_per_draw
 
 
 class Foreign(Distribution):
-    """The methods of any object with `sample(key, shape)` and `log_prob(x)`, traced for one draw."""
+    """An object with `sample(key, shape)` and `log_prob(x)`, traced for one draw."""
 
     draw: Staged
     density: Staged
@@ -74,6 +74,9 @@ class Foreign(Distribution):
         absent = jnp.isnan(y).all()
         value = self.density(jnp.where(absent, self._stand_in(), y.reshape(self.shape)))
         return jnp.where(absent, 0, value.sum())
+
+    def _has_variance(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self._covariance()).all()
 
     def _stand_in(self) -> ArrayLike:
         return lax.stop_gradient(self.draw)(jax.random.key(0))

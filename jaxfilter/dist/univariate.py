@@ -52,6 +52,9 @@ class LocationScale(Distribution):
     def _is_valid(self) -> Bool[Array, ""]:
         return jnp.all(self.scale >= 0)
 
+    def _has_variance(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self._standard_variance()).all()
+
     @property
     def _dtype(self) -> Any:
         return jnp.result_type(*jax.tree.leaves(self))
@@ -146,7 +149,9 @@ class StudentT(LocationScale):
 
     def _log_standard(self, z: Array) -> Array:
         df = self.df
-        constant = special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - jnp.log(df * math.pi) / 2
+        constant = (
+            special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - jnp.log(df * math.pi) / 2
+        )
         return constant - (df + 1) / 2 * jnp.log1p(z**2 / df)
 
     def _beyond(self, z: Array) -> Array:

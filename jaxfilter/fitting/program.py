@@ -96,7 +96,7 @@ def run_fit(
         value, converged = -value, jnp.array(True)
     status = first_failure(
         (status != Status.OK, status),
-        (doubt == Status.NO_DENSITY, doubt),
+        ((doubt == Status.NO_DENSITY) | (doubt == Status.NO_VARIANCE), doubt),
         (~jnp.isfinite(value), Status.INVALID_START),
         (doubt != Status.OK, doubt),
         (~converged, Status.NOT_CONVERGED),

@@ -19,7 +19,7 @@ class GeneralMethod(Method):
     def _check(self, model: Any, streaming: bool = False) -> None:
         if model._diffuse_states and not self._takes_diffuse:
             raise ValueError(
-                f"jf.{type(self).__name__} needs a proper prior, and this model has diffuse states; "
+                f"jf.{type(self).__name__} needs a proper prior, but some states are diffuse; "
                 "give it an initial_cov, or use jf.Kalman, jf.RaoBlackwell or jf.Grid"
             )
 

@@ -65,7 +65,7 @@ def is_steady(model: StateSpace) -> bool:
 
 
 def is_invertible(model: StateSpace, xs: Float[Array, "n d"], t: Time) -> Bool[Array, ""]:
-    """A trial of the derivation: from some states, do moves lead back to the noise that made them?"""
+    """A trial of the derivation: do some moves lead back to the noise that made them?"""
     if model.transition_log_prob is not None:
         return jnp.array(True)
     model, xs = lax.stop_gradient((model, xs[:: max(len(xs) // _PROBES, 1)]))

@@ -159,7 +159,7 @@ class StateSpace(Model):
 
 
 def as_function(name: str, function: Any, arguments: str) -> Any:
-    """`function` as a pytree. One that already is, such as a network, keeps its arrays as leaves."""
+    """`function` as a pytree. One that already is, such as a network, keeps its leaves."""
     if not callable(function):
         raise TypeError(
             f"{name} must be a function of ({arguments}); got {type(function).__name__}"

@@ -94,7 +94,7 @@ class Grid(GeneralMethod):
         last, total, beliefs = self._record(board, y)
 
         def step(later: Array, now: Any, t: Time) -> tuple[Array, Any]:
-            """p(x[t] | all) = p(x[t] | rows to t) Σ p(x' | x[t]) p(x' | all) / p(x' | rows to t)."""
+            """p(x | all) = p(x | rows to t) Σ p(x' | x) p(x' | all) / p(x' | rows to t)."""
             masses = now[1:-1]
             onward = board.kernel(t + 1)
             predicted = onward.forward(masses)[1:-1]

@@ -96,7 +96,7 @@ def predict(board: Board, belief: Belief, t: Time) -> Spread:
 def update(
     board: Board, belief: Belief, predicted: Spread, y: Row, t: Time
 ) -> tuple[Belief, Float[Array, ""]]:
-    """The posterior, and log p(y | the rows before). Mass outside is weighed at the nearest edge."""
+    """The posterior, and log p(y | the rows before). Mass outside is weighed at the edge."""
     logs = board.model._log_weights(board.cells.centres[:, None], y, t)
     # Shifting by the peak of the product, not of the likelihood, keeps a far outlier finite.
     prior, seen = predicted[1:-1], ~jnp.isnan(y).all()

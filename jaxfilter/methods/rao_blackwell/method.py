@@ -119,7 +119,7 @@ class RaoBlackwell(Method):
         return _Swarm(cloud, latents, jnp.where(jnp.isnan(y), swarm.last_seen, y), change), estimate
 
     def _select(self, weights: Weights, key: PRNGKeyArray) -> tuple[Int[Array, " n"], Array]:
-        """Resample by the weights' square roots, so that a jump lives until later rows confirm it."""
+        """Resample by the weights' square roots, so a jump lives until later rows confirm it."""
         softened = Weights.of(weights.logs / 2)[0]
 
         def resampled() -> tuple[Array, Array]:

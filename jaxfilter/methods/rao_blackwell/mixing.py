@@ -10,7 +10,7 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.univariate import LocationScale, Normal
 
-# Jumps are too rare to wait for. This share of the particles tries one in each row, at a low weight.
+# Jumps are too rare to wait for. This share of particles tries one in each row, at a low weight.
 _DARING = 0.1
 
 
@@ -26,7 +26,7 @@ def check(law: Distribution) -> None:
     normals = isinstance(law, Mixture) and all(isinstance(p, Normal) for p in law.components)
     if not (normals or isinstance(law, LocationScale)):
         raise TypeError(
-            "jf.RaoBlackwell needs Normal, Cauchy, StudentT, Pearson or Laplace noise from jf.dist, "
+            "jf.RaoBlackwell needs jf.dist's Normal, Cauchy, StudentT, Pearson or Laplace noise, "
             f"or a Mixture of Normals; got {law}. Use jf.Particle"
         )
 

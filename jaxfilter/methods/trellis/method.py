@@ -1,0 +1,150 @@
+"""`jf.Trellis`: the most probable path through quantised noise, by Viterbi's algorithm."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.core.method import Key, Row, Rows, Time, cast
+from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.results import Estimate, Result, Save
+from jaxfilter.dist.transformed import Transformed
+from jaxfilter.methods.general import GeneralMethod
+from jaxfilter.methods.trellis.column import Column, branch, keep_best
+from jaxfilter.methods.trellis.points import Points, points_of, read_points
+from jaxfilter.models.state_space import StateSpace
+
+MOST_BRANCHES = 10**8
+
+
+class _Belief(NamedTuple):
+    column: Column  # its best metric is 0, and its masses sum to 1
+    metric: Float[Array, ""]
+
+    @property
+    def mode(self) -> Float[Array, " d"]:
+        return self.column.states[self.column.metrics.argmax()]
+
+
+class Trellis(GeneralMethod):
+    """Gives modes, not means: `.mode` is the end of the best path so far, or the best whole path.
+
+    `.mean` holds the same numbers, so that code written for other methods runs. There are no
+    variances. `.metric` is the best path's log probability.
+
+    Args:
+        noise_points: How many points stand for each component of the noise. Or (points,
+            probabilities), as `jf.quantize` gives.
+        initial_points: The same for x₀.
+        gate: The width of the cells that states are rounded to, or one for each component. With
+            None, nothing is rounded or merged.
+        max_nodes: How many nodes each row keeps.
+    """
+
+    noise_points: Any
+    initial_points: Any
+    gate: Any
+    max_nodes: int = static()
+    # For each of the two, the number of points asked for, if the points were not given.
+    _counts: tuple[int | None, int | None] = static()
+
+    gaussian: ClassVar[bool] = False
+
+    def __init__(
+        self, noise_points: Any, initial_points: Any, gate: Any = None, max_nodes: int = 1000
+    ) -> None:
+        noise, noise_count = read_points("noise_points", noise_points)
+        initial, initial_count = read_points("initial_points", initial_points)
+        gate = None if gate is None else real_array("gate", gate)
+        if not (gate is None or is_traced(gate) or np.all((gate > 0) & np.isfinite(gate))):
+            raise ValueError(f"gate must be above 0, or None; got {gate}")
+        self._set(noise_points=noise, initial_points=initial, _counts=(noise_count, initial_count))
+        self._set(gate=gate, max_nodes=whole_number("max_nodes", max_nodes, most=MOST_BRANCHES))
+
+    def __repr__(self) -> str:
+        noise, initial = (count or "given" for count in self._counts)
+        return f"Trellis({noise}, {initial}, gate={self.gate}, max_nodes={self.max_nodes})"
+
+    def start(self, model: StateSpace, key: Key) -> _Belief:
+        (states, chances), gate = cast((self.initial_points, self.gate), model.dtype)
+        one = jnp.ones(1, model.dtype)
+        root = Column(states[:1], 0 * one, one, jnp.zeros(1, jnp.int32))
+        column = branch(root, states[None], chances, gate)
+        return self._trimmed(column, jnp.zeros((), model.dtype))
+
+    def step(self, model: StateSpace, belief: _Belief, y: Row, t: Time) -> tuple[_Belief, Estimate]:
+        """The observation's term belongs to the node that a branch leads to."""
+        (noises, chances), gate = cast((self.noise_points, self.gate), y.dtype)
+        from_one = jax.vmap(model._move, (None, 0, None))
+        targets = jax.vmap(from_one, (0, None, None))(belief.column.states, noises, t)
+        column = branch(belief.column, targets, chances, gate)
+        live = column.metrics > -jnp.inf
+        logs = jnp.where(live, model._log_weights(column.states, y, t), -jnp.inf)
+        peak = lax.stop_gradient(logs.max())
+        logs = jnp.where(jnp.isneginf(peak), 0, logs - peak)
+        column = column._replace(
+            metrics=column.metrics + logs, masses=column.masses * jnp.exp(logs)
+        )
+        log_likelihood = jnp.where(jnp.isnan(y).all(), 0, peak + jnp.log(column.masses.sum()))
+        belief = self._trimmed(column, belief.metric + peak)
+        extras = {"mode": belief.mode, "metric": belief.metric}
+        return belief, Estimate(belief.mode, None, log_likelihood, extras)
+
+    def _trimmed(self, column: Column, metric: Array) -> _Belief:
+        column = keep_best(column, self.max_nodes)
+        best, total = column.metrics.max(), column.masses.sum()
+        column = column._replace(metrics=column.metrics - best, masses=column.masses / total)
+        return _Belief(column, metric + best)
+
+    def predict_observation(
+        self, model: StateSpace, belief: _Belief, t: Time, levels: tuple[float, ...]
+    ) -> tuple[Any, ...]:
+        law = model._observe(belief.mode, t)
+        centre = law.forward(law.noise.mean) if isinstance(law, Transformed) else law.mean
+        return jnp.ravel(centre), None
+
+    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
+        def keep(method: Any, model: Any, belief: _Belief, *_: Any) -> tuple[Array, Array]:
+            return belief.column.states, belief.column.parents
+
+        def back(node: Array, row: Any) -> tuple[Array, Array]:
+            states, parents, t = row
+            return parents[node], save.through_readout(states[node][None], t)[0]
+
+        general = self.prepare(model, y.dtype)
+        last, total, history = self._run(general, self.start(general, None), y, keep)
+        end = last.column.metrics.argmax().astype(jnp.int32)
+        path = lax.scan(back, end, (*history, jnp.arange(len(y))), reverse=True)[1]
+        return self._result(
+            save.row(path, None), save, total, self._status(last), {"metric": last.metric}
+        )
+
+    def _result(self, rows: dict[str, Any], save: Save, *rest: Any, **named: Any) -> Result:
+        if save.levels:
+            raise ValueError("jf.Trellis gives modes, and has no quantiles")
+        result = super()._result(rows, save, *rest, **named)
+        return replace(result, statistic="mode", extras=result.extras | {"mode": result.mean})
+
+    def _bound(self, model: Any, dtype: Any) -> Self:
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(model)):
+            raise ValueError(
+                "jf.Trellis has no smooth likelihood to fit; use jf.Grid or jf.Particle"
+            )
+        general = model if isinstance(model, StateSpace) else model._as_state_space(dtype)
+        noise: Points = points_of(
+            "noise_points", general.transition_noise, self._counts[0], self.noise_points
+        )
+        initial = points_of("initial_points", general.initial, self._counts[1], self.initial_points)
+        if self.gate is not None and self.gate.shape not in ((), (model.state_size,)):
+            raise ValueError(
+                f"gate must be one number or {model.state_size}; got {self.gate.shape}"
+            )
+        if (branches := self.max_nodes * len(noise.chances)) > MOST_BRANCHES:
+            raise ValueError(
+                f"max_nodes × noise points is {branches:,}, and the limit is {MOST_BRANCHES:,}"
+            )
+        return replace(self, noise_points=noise, initial_points=initial)
