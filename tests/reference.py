@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import mpmath
 import numpy as np
 import pandas as pd
@@ -164,3 +165,8 @@ def assert_within_error(runs, expected, errors=5):
     runs = np.asarray(runs)
     z = (runs.mean(0) - expected) / (runs.std(0, ddof=1) / np.sqrt(len(runs)))
     assert np.abs(z).max() < errors, z
+
+
+def optimised(function, *args):
+    """For a job that runs for longer than it compiles, undo the suite's quick compilation."""
+    return jax.jit(function).lower(*args).compile({"xla_backend_optimization_level": 2})(*args)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-from jaxtyping import ArrayLike
 
 from jaxfilter.arguments import arguments, specialised
 from jaxfilter.core import checks
@@ -29,7 +28,7 @@ _DEFAULT_STEPS = 1000
 
 def fit(
     model: Family | Callable[[Params], Model],
-    y: ArrayLike,
+    y: Any,
     method: Method | None = None,
     *,
     start: Start | Sequence[Start] | None = None,

@@ -13,7 +13,7 @@ class GeneralMethod(Method):
 
     _takes_diffuse: ClassVar[bool] = False
 
-    def prepare(self, model: Any, dtype: Any) -> StateSpace:
+    def prepare(self, model: Any, dtype: Any) -> Any:
         return model._as_state_space(dtype)
 
     def _check(self, model: Any, streaming: bool = False) -> None:

@@ -46,8 +46,9 @@ def linear_state_space(
     seen = _Affine(
         model.observation, model.observation_offset, linalg.factor(model.observation_cov)
     )
+    mean, cov = model.initial_moments()
     general = StateSpace(
-        initial=MultivariateNormal(model.initial_mean, linalg.factor(model.initial_cov)),
+        initial=MultivariateNormal(mean, linalg.factor(cov)),
         transition=Partial(_transition, state),
         transition_noise=Stack(moves) if moves else Normal(jnp.zeros(root_Q.shape[-1], dtype)),
         observation=Partial(_observation, seen, errors),

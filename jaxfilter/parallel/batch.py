@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxfilter.core.checks import is_traced, random_key, whole_number
+from jaxfilter.core.checks import default_float, is_traced, random_key, whole_number
 from jaxfilter.core.staging import Staged, stage
 
 Progress = Callable[[int, int], None]
@@ -61,7 +61,7 @@ def batch(
     # The last chunk overlaps the one before, so that all have one shape and one compilation.
     spans = [(min(first, total - size), first) for first in range(0, total, size)]
     compiled = _mapped.lower(program, _rows(xs, 0, size)).compile()
-    double = jax.config.jax_enable_x64
+    double = default_float() == np.float64
 
     def run(span: tuple[int, int]) -> PyTree:
         start, first = span

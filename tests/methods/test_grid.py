@@ -7,7 +7,14 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter import dist
-from tests.reference import assert_close, assert_within_error, nile, random_model, reference_table
+from tests.reference import (
+    assert_close,
+    assert_within_error,
+    nile,
+    optimised,
+    random_model,
+    reference_table,
+)
 
 KEY = jax.random.key(0)
 Y = np.array([np.nan, 0.3, -1.0, np.nan, 2.0, 1.5, 0.2, -0.7])
@@ -37,7 +44,8 @@ def test_kitagawas_trend(model, log_likelihood, means):
 
 def test_kitagawas_nonlinear_model():
     table = reference_table("tsss/NLmodel.csv")
-    result = jf.smooth(jf.examples.nonlinear_growth(), table["y"], jf.Grid(600, (-30, 30)))
+    model, grid = jf.examples.nonlinear_growth(), jf.Grid(600, (-30, 30))
+    result = optimised(lambda y: jf.smooth(model, y, grid), table["y"].to_numpy())
     assert abs(result.log_likelihood + 277.77) < 0.02
     assert abs(np.sqrt(np.mean((result.mean[:, 0] - table["x"].to_numpy()) ** 2)) - 2.19) < 0.01
 

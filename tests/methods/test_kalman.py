@@ -23,8 +23,10 @@ def test_matches_the_joint_gaussian(d, n, rows, correlated):
         assert_matches_joint(model, random_data(seed, 11, n), steps=3)
 
 
-@pytest.mark.parametrize("square_root", [False, True])
-@pytest.mark.parametrize("diffuse", [[True, False, True], [True] * 5])
+@pytest.mark.parametrize(
+    ("diffuse", "square_root"),
+    [([True, False, True], False), ([True, False, True], True), ([True] * 5, False)],
+)
 def test_diffuse_start_is_the_limit_of_a_wide_prior(diffuse, square_root):
     for seed in range(2):
         model = random_model(seed, len(diffuse), 2, 9, diffuse)

@@ -8,13 +8,13 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter import dist
-from tests.reference import Joint, assert_within_error
+from tests.reference import Joint, assert_within_error, optimised
 
 KEY = jax.random.key(0)
 
 
 def runs(function, count=32):
-    return jax.jit(jax.vmap(function))(jax.random.split(KEY, count))
+    return optimised(jax.vmap(function), jax.random.split(KEY, count))
 
 
 def test_mixture_noise_matches_enumeration():
@@ -64,7 +64,7 @@ def test_heavy_tails_match_the_grid():
         return filtered.log_likelihood, filtered.quantiles, ahead.quantiles, score
 
     scales = np.array([0.09, 0.5, 4.0])
-    exact = jax.jit(lambda scales: answers(scales, grid))(scales)
+    exact = optimised(lambda scales: answers(scales, grid), scales)
     estimates = runs(lambda key: answers(scales, jf.RaoBlackwell(1000), key))
     for ours, theirs in zip(estimates, exact, strict=True):
         assert_within_error(ours, theirs)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxfilter.methods.particle.resampling import SCHEMES, ancestors
+from tests.reference import optimised
 
 KEY = jax.random.key(0)
 
@@ -31,8 +32,7 @@ def test_ten_million_float32_weights():
     weights = np.random.default_rng(0).random(n, np.float32) * (np.arange(n) % 7 > 0)
     weights = (weights / weights.sum(dtype=float)).astype(np.float32)
     with jax.enable_x64(False):
-        draw = jax.jit(lambda weights: ancestors("systematic", jax.random.key(0), weights))
-        parents = draw.lower(weights).compile({"xla_backend_optimization_level": 2})(weights)
+        parents = optimised(lambda w: ancestors("systematic", jax.random.key(0), w), weights)
     counts = np.bincount(parents, minlength=n)
     assert len(counts) == n and not counts[weights == 0].any()
     assert (

@@ -176,7 +176,7 @@ def _rejuvenate(
     model: StateSpace, xs: Array, before: Array, earlier: History, t: Time, key: PRNGKeyArray
 ) -> Int[Array, " m"]:
     def link(index: Array) -> Array:
-        return jax.vmap(lambda *pair: density.log_density(model, *pair, t))(
+        return jax.vmap(lambda new, x: density.log_density(model, new, x, t))(
             xs, earlier.particles[index]
         )
 

@@ -109,6 +109,7 @@ class RaoBlackwell(Method):
         beliefs, each = jax.vmap(
             lambda belief, latent: kalman(_given(model, latent), belief, y, t)
         )(Belief(state, factor), latents)
+        assert each.cov is not None
         weights, log_likelihood = Weights.of(logs + ratios.sum(1) + each.log_likelihood)
         estimate = Estimate(
             *weighted.mixture_moments(each.mean, each.cov, weights.shares),
@@ -253,7 +254,7 @@ def _given(model: _Prepared, latent: Float[Array, " k+n"]) -> System:
     G, q, r = dense(system.G), diagonal(dense(system.Q)), diagonal(system.R)
     variances = jnp.concatenate([q, r]) * normal.variance
     means = root(jnp.concatenate([q, r])) * normal.mean
-    noise = sum(variances[j] * jnp.outer(G[:, j], G[:, j]) for j in range(len(q)))
+    noise: Any = sum(variances[j] * jnp.outer(G[:, j], G[:, j]) for j in range(len(q)))
     push = operands.vector((G * means[: len(q)]).sum(1))
     return replace(
         system,

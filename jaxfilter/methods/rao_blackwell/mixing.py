@@ -34,7 +34,7 @@ def check(law: Distribution) -> None:
 def given(law: Distribution, latent: Float[Array, "..."]) -> Given:
     if isinstance(law, Mixture):
         chosen = latent.astype(int)
-        means, variances = (law._each(lambda p, n=n: getattr(p, n)) for n in ("mean", "variance"))
+        means, variances = law._each(lambda p: p.mean), law._each(lambda p: p.variance)
         return Given(means[chosen], variances[chosen], jnp.log(law.weights[chosen]))
     assert isinstance(law, LocationScale)
     zero = jnp.zeros_like(latent)
