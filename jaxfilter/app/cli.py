@@ -114,4 +114,5 @@ def _task_command(task: str) -> click.Command:
 
 
 for _task in TASKS:
-    main.add_command(_task_command(_task))
+    if TASKS[_task].has_command:
+        main.add_command(_task_command(_task))

@@ -14,6 +14,7 @@ from jaxfilter.app.text import printable, shortened
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 ESTIMATE = "#0072B2"
 FORECAST = "#D55E00"
+FILTERED = "#E69F00"
 DATA = "#3A3A3A"
 
 # More marks than this are finer than the pixels.

@@ -29,8 +29,9 @@ def load_config(path: Path, settings: Sequence[str] = ()) -> TaskConfig:
     _check_format(values.get("format_version"))
     schema = _find_schema(values)
     config = _validate(schema, values)
+    keys = (*schema.path_keys, *schema.function_keys)
     return _with_full_paths(
-        config, {key: Path() if key in changes else path.parent for key in schema.path_keys}
+        config, {key: Path() if key in changes else path.parent for key in keys}
     )
 
 
@@ -125,6 +126,10 @@ def _with_full_paths(config: TaskConfig, folders: Mapping[str, Path]) -> TaskCon
     for key, folder in folders.items():
         given = getattr(config, key)
         path = folder / os.path.expanduser(given)
-        if given not in datasets.NAMES or os.path.isfile(path):
+        if key in config.function_keys:
+            is_path = given.rpartition(":")[0].endswith(".py")
+        else:
+            is_path = given not in datasets.NAMES or os.path.isfile(path)
+        if is_path:
             full[key] = os.path.join(os.path.realpath(path.parent), path.name)
     return config.model_copy(update=full)

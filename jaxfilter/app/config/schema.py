@@ -1,13 +1,19 @@
 """What every task's config holds. This module must stay quick to import."""
 
 import inspect
-from typing import Any, ClassVar, Literal, get_origin
+from typing import Annotated, Any, ClassVar, Literal, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from jaxfilter.app.tables.options import ReadOptions
 
 FORMAT_VERSION = 1
+MAX_FORECAST_STEPS = 100_000
+
+Coverage = Annotated[float, Field(gt=0, lt=1, description="Probability inside each band.")]
+ForecastSteps = Annotated[
+    int, Field(ge=0, le=MAX_FORECAST_STEPS, title="STEPS", description="Rows to forecast.")
+]
 
 
 class TaskConfig(BaseModel):
@@ -19,6 +25,8 @@ class TaskConfig(BaseModel):
     )
     # The keys that name a file to read.
     path_keys: ClassVar[tuple[str, ...]] = ()
+    # The keys that name a function, which may be in a file: "file.py:function".
+    function_keys: ClassVar[tuple[str, ...]] = ()
 
     format_version: int = Field(default=FORMAT_VERSION, ge=1)
     task: str

@@ -1,4 +1,4 @@
-"""The tasks by name. Each is a value of ``task`` in a config, and a subcommand.
+"""The tasks by name. Each is a value of ``task`` in a config, and most are subcommands.
 
 To add one, write a schema that derives from ``TaskConfig`` or ``TableConfig``, write a module with
 ``run(config, reserve) -> Report``, and list them here. The schema's docstring and descriptions
@@ -9,13 +9,20 @@ from typing import NamedTuple
 
 from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
+from jaxfilter.app.tasks.function.schema import FunctionConfig
+from jaxfilter.app.tasks.model.schema import ModelConfig
+from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
 
 
 class Task(NamedTuple):
     schema: type[TaskConfig]
     module: str  # Imported only when the task runs.
+    has_command: bool = True  # Flags cannot hold a table.
 
 
 TASKS = {
     "decompose": Task(DecomposeConfig, "jaxfilter.app.tasks.decompose.run"),
+    "volatility": Task(VolatilityConfig, "jaxfilter.app.tasks.volatility.run"),
+    "model": Task(ModelConfig, "jaxfilter.app.tasks.model.run", has_command=False),
+    "function": Task(FunctionConfig, "jaxfilter.app.tasks.function.run", has_command=False),
 }

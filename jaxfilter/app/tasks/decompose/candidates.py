@@ -2,13 +2,13 @@
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
+from jaxfilter.app.tasks.columns import check_output_size
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig, Orders
 
 MAX_CANDIDATES = 24
 MAX_STATES = 500
 MAX_STATES_TIMES_ROWS = 50_000_000
-MAX_OUTPUT_ROWS = 5_000_000
 
 # A state for each row of a longer season is slow, so dates alone never lead to that.
 _LONGEST_AUTOMATIC_DUMMY_SEASON = 100
@@ -76,7 +76,6 @@ def _season(
 
 def _check_size(states: int, data: Data) -> None:
     rows = len(data.targets) + len(data.future)
-    columns = len(data.targets.columns)
     if states > MAX_STATES:
         raise InputError(
             f"The model has {states:,} states, and the limit is {MAX_STATES}; use a few "
@@ -87,8 +86,4 @@ def _check_size(states: int, data: Data) -> None:
             f"{states} states times {rows:,} rows is over {MAX_STATES_TIMES_ROWS:,}, the limit; "
             "use a few --harmonics, or fewer rows."
         )
-    if rows * columns > MAX_OUTPUT_ROWS:
-        raise InputError(
-            f"{columns:,} columns times {rows:,} rows is over {MAX_OUTPUT_ROWS:,}, the limit; "
-            "choose fewer with --column, or forecast less far."
-        )
+    check_output_size(len(data.targets.columns), rows)

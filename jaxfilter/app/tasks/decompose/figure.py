@@ -1,11 +1,13 @@
 """The figure of one column: data and forecast, each component, and the residuals."""
 
+import textwrap
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfilter.app import plots
-from jaxfilter.app.tasks.decompose.estimate import Decomposition
+from jaxfilter.app.tasks.columns import Outcome
 from jaxfilter.app.tasks.decompose.printed import model_name
 
 _TITLES = {
@@ -16,7 +18,7 @@ _TITLES = {
 }
 
 
-def draw(name: str, result: Decomposition, coverage: float) -> Figure:
+def draw(name: str, result: Outcome, coverage: float) -> Figure:
     past, future, model = result.past, result.future, result.record["model"]
     assert past is not None
     parts = [part for part in _TITLES if part in past]
@@ -31,7 +33,8 @@ def draw(name: str, result: Decomposition, coverage: float) -> Figure:
     figure = Figure(figsize=(10, 0.7 + 1.15 * sum(heights)))
     figure.suptitle(plots.label(name), x=0.01, ha="left", fontweight="bold")
     top, *below = figure.subplots(len(heights), height_ratios=heights)
-    top.set_title(f"Model: {model_name(model)}; {100 * coverage:.10g}% bands")
+    title = f"Model: {model_name(model)}; {100 * coverage:.10g}% bands"
+    top.set_title(textwrap.fill(title, 60))  # The legend takes the rest of the line.
     _draw_overview(top, past, future, signal_label)
     plots.legend_above(top)
 

@@ -5,47 +5,20 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfilter.app.tables.cells import counted, listed
+from jaxfilter.app.tables.cells import counted
+from jaxfilter.app.tasks.columns import Outcome, heading, shown_records, time_text
 from jaxfilter.app.tasks.decompose.data import Data
-from jaxfilter.app.tasks.decompose.estimate import COMPONENTS, Decomposition
 from jaxfilter.app.terminal import aligned
 
-MAX_PRINTED_COLUMNS = 30
 
-
-def summary_lines(results: dict[str, Decomposition], data: Data) -> list[str]:
+def summary_lines(results: dict[str, Outcome], data: Data, centre: str) -> list[str]:
     """Describe one column in full, or many in a line each."""
-    fitted = {name: result.record for name, result in results.items() if result.past is not None}
-    shown = dict(list(fitted.items())[:MAX_PRINTED_COLUMNS])
-    times = data.targets.index
-    subject = next(iter(results)) if len(results) == 1 else counted(len(results), "column")
-    lines = [f"{subject}: {counted(len(times), 'row')}, {_time(times[0])} to {_time(times[-1])}"]
-    lines += _choice_table(shown)
+    shown, more = shown_records(results)
+    lines = [heading(list(results), data.targets.index), *_choice_table(shown)]
     if len(results) == 1:
         (result,) = results.values()
-        return [*lines, "", *result.text.splitlines(), *_forecast_table(result.future)]
-    lines += ["", *_fit_table(shown)]
-    if len(fitted) > len(shown):
-        lines.append(f"... and {len(fitted) - len(shown):,} more in summary.json")
-    return lines
-
-
-def warnings(results: dict[str, Decomposition]) -> list[str]:
-    """Name the columns that failed or need care, grouped by the reason."""
-    groups: dict[str, list[str]] = {}
-    for name, result in results.items():
-        record, past = result.record, result.past
-        reasons = []
-        if past is None:
-            reasons.append(f"Could not fit {{}} ({record['status']}): {record['message']}.")
-        else:
-            if not record["converged"]:
-                reasons.append("The search for {} stopped short, so the fit may not be the best.")
-            if past.filter(COMPONENTS)[past["residual"].notna()].isna().any(axis=None):
-                reasons.append("The data of {} do not determine every component; some are blank.")
-        for reason in reasons:
-            groups.setdefault(reason, []).append(name)
-    return [reason.replace("{}", listed(names), 1) for reason, names in groups.items()]
+        return [*lines, "", *result.text.splitlines(), *_forecast_table(result.future, centre)]
+    return [*lines, "", *_fit_table(shown), *more]
 
 
 def model_name(model: dict[str, Any]) -> str:
@@ -55,6 +28,7 @@ def model_name(model: dict[str, Any]) -> str:
         parts.append(f"season {round(model['seasonal'], 2):g}{waves}")
     if model["ar"]:
         parts.append(f"AR {model['ar']}")
+    parts += [f"{model[key]} {key.replace('_', ' ')}" for key in model if key.endswith("_noise")]
     return ", ".join(parts)
 
 
@@ -64,7 +38,7 @@ def _choice_table(records: dict[str, dict[str, Any]]) -> list[str]:
         return []
     has_ar = any(candidate["ar"] for candidate in candidates)
     headings = [f"trend {item['trend']}" + f", AR {item['ar']}" * has_ar for item in candidates]
-    rows = [["AIC (* chosen)", *(f"{heading} " for heading in headings)]]
+    rows = [["AIC (* chosen)", *(f"{title} " for title in headings)]]
     rows += [[name, *map(_score, record["candidates"])] for name, record in records.items()]
     return ["", *aligned(rows if len(rows) > 2 else list(zip(*rows, strict=True)))]
 
@@ -88,13 +62,11 @@ def _fit_table(records: dict[str, dict[str, Any]]) -> list[str]:
     return aligned(rows, left=2)
 
 
-def _forecast_table(future: pd.DataFrame | None) -> list[str]:
+def _forecast_table(future: pd.DataFrame | None, centre: str) -> list[str]:
     if future is None:
         return []
     ends = future.iloc[sorted({0, len(future) - 1})]
-    rows = [[_time(time), *(f"{value:.6g}" for value in row)] for time, *row in ends.itertuples()]
-    return ["", *aligned([["forecast", "mean", "lower", "upper"], *rows])]
-
-
-def _time(time: object) -> str:
-    return str(time).removesuffix(" 00:00:00")
+    rows = [
+        [time_text(time), *(f"{value:.6g}" for value in row)] for time, *row in ends.itertuples()
+    ]
+    return ["", *aligned([["forecast", centre, "lower", "upper"], *rows])]

@@ -5,11 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from jaxfilter.app.config.schema import TableConfig
+from jaxfilter.app.config.schema import Coverage, ForecastSteps, TableConfig
 
 MAX_TREND_ORDER = 3
 MAX_AR_ORDER = 24
-MAX_FORECAST_STEPS = 100_000
 
 Orders = int | list[int] | Literal["auto"]
 
@@ -44,6 +43,22 @@ def _parse_period(value: Any) -> int | float | str:
     return int(period) if period.is_integer() else period
 
 
+def _parse_noise(value: Any) -> str:
+    name = str(value).strip().lower()
+    if name in ("normal", "cauchy", "laplace"):
+        return name
+    try:
+        freedom = float(name[2:]) if name.startswith("t:") else math.nan
+    except ValueError:
+        freedom = math.nan
+    if not 0.5 <= freedom <= 1000:
+        raise ValueError("should be normal, cauchy, laplace or t:DF with DF from 0.5 to 1000")
+    return name
+
+
+Noise = Annotated[str, BeforeValidator(_parse_noise)]
+
+
 class DecomposeConfig(TableConfig):
     """Split series into trend, season and noise, and forecast them.
 
@@ -74,7 +89,29 @@ class DecomposeConfig(TableConfig):
     regressor: list[str] = Field(
         default=[], description="Column that explains the others; repeat for several."
     )
-    forecast: int = Field(
-        default=0, ge=0, le=MAX_FORECAST_STEPS, title="STEPS", description="Rows to forecast."
+    trend_noise: Noise = Field(
+        default="normal",
+        title="NOISE",
+        description="Noise of the trend: normal, cauchy, laplace, or t:DF such as t:4. "
+        "A heavy tail allows jumps.",
     )
-    coverage: float = Field(default=0.95, gt=0, lt=1, description="Probability inside each band.")
+    seasonal_noise: Noise = Field(
+        default="normal", title="NOISE", description="Noise of the season, likewise."
+    )
+    observation_noise: Noise = Field(
+        default="normal",
+        title="NOISE",
+        description="Noise of the observations, likewise. A heavy tail allows outliers.",
+    )
+    particles: int = Field(
+        default=1000, ge=2, description="Particles, for heavy tails that a grid cannot hold."
+    )
+    seed: int = Field(default=0, ge=0, lt=2**32, description="Seed for the particles.")
+    forecast: ForecastSteps = 0
+    coverage: Coverage = 0.95
+
+    @property
+    def noises(self) -> dict[str, str]:
+        """The noises that are not normal, by key."""
+        keys = ("trend_noise", "seasonal_noise", "observation_noise")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) != "normal"}

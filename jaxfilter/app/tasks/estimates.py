@@ -1,0 +1,77 @@
+"""From the library's fits, results and warnings to plain records, columns and notes."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+import jaxfilter as jf
+
+
+@contextmanager
+def collected_doubts() -> Iterator[list[str]]:
+    """Give a list that gathers the text of each different ``ConvergenceWarning``."""
+    doubts: list[str] = []
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def gather(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+            if not issubclass(category, jf.ConvergenceWarning):
+                show_others(message, category, *where, **more)
+            elif str(message) not in doubts:
+                doubts.append(str(message))
+
+        warnings.simplefilter("always", jf.ConvergenceWarning)
+        warnings.showwarning = gather
+        yield doubts
+
+
+def as_notes(doubts: list[str]) -> list[str]:
+    return [f"{doubt[:1].upper()}{doubt[1:]}." for doubt in doubts]
+
+
+def fit_record(fit: jf.Fit) -> dict[str, Any]:
+    """Return what summary.json says of any fit."""
+    status = jf.Status(int(fit.status))
+    return {
+        "status": status.name.lower(),
+        "message": status.message if status else None,
+        "converged": bool(fit.converged),
+        "observations": int(fit.observations),
+        "params": dict(fit.params),
+        "standard_errors": dict(fit.standard_errors),
+        "log_likelihood": float(fit.log_likelihood),
+        "aic": float(fit.aic),
+    }
+
+
+def failure_record(error: jf.NumericalError) -> dict[str, Any]:
+    return {"status": error.status.name.lower(), "message": str(error)}
+
+
+def band_levels(method: jf.Method, coverage: float) -> tuple[float, ...]:
+    """Return the quantiles that ``with_band`` needs a result to hold."""
+    return () if method.gaussian else ((1 - coverage) / 2, 0.5, (1 + coverage) / 2)
+
+
+def with_band(
+    name: str,
+    estimate: jf.Result,
+    coverage: float,
+    unknown: np.ndarray | bool = False,
+    entry: int = 0,
+) -> dict[str, np.ndarray]:
+    """Return the median and the band's ends, with NaN where the data do not determine them."""
+    # A heavy tail may leave no mean, and a Gaussian's mean is its median.
+    centre = estimate.mean if estimate.gaussian else estimate.quantile(0.5)
+    parts = [
+        np.asarray(part).reshape(len(part), -1)[:, entry]
+        for part in (centre, *estimate.interval(coverage))
+    ]
+    blank = unknown | np.isinf(parts[1]) | np.isinf(parts[2])
+    return {
+        name + suffix: np.where(blank, np.nan, part)
+        for suffix, part in zip(("", "_lower", "_upper"), parts, strict=True)
+    }

@@ -1,0 +1,1 @@
+"""Running a function that the config names, such as an experiment."""

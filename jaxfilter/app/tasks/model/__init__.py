@@ -1,0 +1,1 @@
+"""Running any method on a model that the config names."""

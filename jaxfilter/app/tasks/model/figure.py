@@ -1,0 +1,38 @@
+"""The figure of a model's run: data and forecast, then each state."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxfilter.app import plots
+
+MAX_PANELS = 6  # of data, and as many of states
+
+
+def draw(
+    title: str,
+    series: dict[str, str],
+    states: list[str],
+    past: pd.DataFrame,
+    future: pd.DataFrame,
+    coverage: float,
+) -> Figure:
+    """``series`` holds the data's names, and ``states`` the states, by their headings' endings."""
+    shown, states = list(series.items())[:MAX_PANELS], states[:MAX_PANELS]
+    figure = Figure(figsize=(10, 0.7 + 2.4 * (len(shown) + len(states))))
+    figure.suptitle(plots.label(title), x=0.01, ha="left", fontweight="bold")
+    panels = figure.subplots(len(shown) + len(states), sharex=True)
+    for axes, (ending, name) in zip(panels, shown, strict=False):
+        axes.set_title(plots.label(name))
+        plots.points(axes, past[f"data{ending}"], label="Data")
+        if len(future):
+            plots.line_with_band(
+                axes, future, f"forecast{ending}", plots.FORECAST, label="Forecast"
+            )
+    for axes, ending in zip(panels[len(shown) :], states, strict=True):
+        axes.set_title(f"State{ending.replace('_', ' ')}: medians and {100 * coverage:.10g}% bands")
+        plots.line_with_band(axes, past, f"filtered{ending}", plots.FILTERED, label="Filtered")
+        plots.line_with_band(axes, past, f"smoothed{ending}", plots.ESTIMATE, label="Smoothed")
+    for axes in (panels[0], panels[len(shown)]):
+        plots.legend_above(axes)
+    plots.time_axis(panels[0], past.index)
+    return figure

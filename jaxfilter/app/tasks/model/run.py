@@ -1,0 +1,122 @@
+"""The model task: build the named model, fit it if asked, then filter, smooth and forecast."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxfilter as jf
+from jaxfilter.app.errors import InputError
+from jaxfilter.app.functions import load_model, one_line_failures
+from jaxfilter.app.methods import build_method, check_size
+from jaxfilter.app.tables.cells import counted, listed
+from jaxfilter.app.tasks import estimates
+from jaxfilter.app.tasks.columns import MAX_OUTPUT_ROWS, heading
+from jaxfilter.app.tasks.model import figure
+from jaxfilter.app.tasks.model.schema import ModelConfig
+from jaxfilter.app.tasks.model.starts import read_starts
+from jaxfilter.app.tasks.report import Report, Reserve
+from jaxfilter.app.tasks.source import read_source
+from jaxfilter.arguments import chosen_method
+from jaxfilter.core.model import Model
+
+
+def run(config: ModelConfig, reserve: Reserve) -> Report:
+    method = build_method(config.method) if config.method else None
+    starts = read_starts(config.start, config.params)
+    table = read_source(config, config.column or None)
+    reserve(["figure.png"])
+    build = partial(_build, load_model(config.model), config.params)
+    frame, names = table.frame, list(table.frame)
+    times = table.future(config.forecast) if config.forecast else frame.index[:0]
+    with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the verbs.
+        y = frame.to_numpy().astype(config.precision)
+    key = jax.random.key(config.seed)
+
+    with one_line_failures(config.model), estimates.collected_doubts() as doubts:
+        model = build({name: getattr(start, "value", start) for name, start in starts.items()})
+        method = _checked_method(model, method, names, len(frame) + config.forecast)
+        fit = None
+        if starts:
+            fit = jf.fit(build, y, method, start=starts, key=key)
+            model = fit.model
+        levels = estimates.band_levels(method, config.coverage)
+        options: dict[str, Any] = {"key": key, "save": "var", "quantiles": levels}
+        filtered = jf.filter(model, y, method, **options)
+        smoothed = jf.smooth(model, y, method, **options)
+        ahead = jf.forecast(model, y, len(times), method, **options) if len(times) else None
+        if fit is None:
+            value = float(filtered.log_likelihood)
+            summary, text = {"params": {}, "log_likelihood": value}, f"log-likelihood {value:.4f}"
+        else:
+            summary, text = estimates.fit_record(fit), fit.summary()
+
+    series, states = _endings(len(names)), _endings(model.state_size)
+    data = {f"data{ending}": frame[name] for ending, name in zip(series, names, strict=True)}
+    for name, result in (("filtered", filtered), ("smoothed", smoothed)):
+        data |= _bands(name, result, states, config.coverage)
+    past = pd.DataFrame(data, index=frame.index)
+    forecasts = {} if ahead is None else _bands("forecast", ahead, series, config.coverage)
+    future = pd.DataFrame(forecasts, index=times)
+    title = f"{Path(config.model).name} by {type(method).__name__}"
+    notes = [*table.notes, *estimates.as_notes(doubts)]
+    if max(len(series), len(states)) > figure.MAX_PANELS:
+        notes.append(f"Drew at most {figure.MAX_PANELS} columns and {figure.MAX_PANELS} states.")
+    labels = dict(zip(series, names, strict=True))
+    draw = partial(figure.draw, title, labels, states, past, future, config.coverage)
+    return Report(
+        lines=[heading(names, frame.index), "", title, *text.splitlines()],
+        summary=summary | {"coverage": config.coverage, "data": names},
+        series=pd.concat([past, future] if len(times) else [past])
+        .rename_axis("time")
+        .reset_index(),
+        figures={"figure.png": draw},
+        notes=notes,
+    )
+
+
+def _build(function: Callable[..., Any], given: dict[str, Any], fitted: dict[str, Any]) -> Model:
+    model = function(**given, **fitted)
+    if not isinstance(model, Model):
+        raise InputError(
+            "The model's function must return a model such as jf.StateSpace or "
+            f"jf.LinearGaussian, not {type(model).__name__}."
+        )
+    return model
+
+
+def _checked_method(
+    model: Model, method: jf.Method | None, names: list[str], rows: int
+) -> jf.Method:
+    """Return the method to use, once the model, the data and the limits agree."""
+    if model.observation_size != len(names):
+        raise InputError(
+            f"The model observes {counted(model.observation_size, 'column')}, and the data have "
+            f"{listed(names)}; choose with the key 'column'."
+        )
+    if method is None and isinstance(model, jf.StateSpace):
+        raise InputError('This model needs a [method] table, such as name = "particle", n = 1000.')
+    method = chosen_method(model, None, model.dtype) if method is None else method
+    check_size(method, rows, model.state_size)
+    if (width := model.state_size + len(names)) * rows > MAX_OUTPUT_ROWS:
+        raise InputError(
+            f"{width:,} states and columns times {rows:,} rows is over {MAX_OUTPUT_ROWS:,}, the "
+            "limit; use fewer rows."
+        )
+    return method
+
+
+def _endings(count: int) -> list[str]:
+    """Headings are numbered, since a column's own name could clash with another heading."""
+    return [""] if count == 1 else [f"_{number}" for number in range(1, count + 1)]
+
+
+def _bands(name: str, result: jf.Result, endings: list[str], coverage: float) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for entry, ending in enumerate(endings):
+        columns |= estimates.with_band(name + ending, result, coverage, entry=entry)
+    return columns

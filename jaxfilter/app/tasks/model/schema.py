@@ -1,0 +1,20 @@
+"""The keys of ``model``."""
+
+from typing import Any
+
+from pydantic import Field
+
+from jaxfilter.app.config.schema import Coverage, ForecastSteps, TableConfig
+
+
+class ModelConfig(TableConfig):
+    """Filter and smooth with a named model, after fitting any of its parameters."""
+
+    function_keys = ("model",)
+
+    model: str = Field(min_length=1)
+    params: dict[str, Any] = Field(default={})
+    start: dict[str, Any] = Field(default={})
+    method: dict[str, Any] = Field(default={})
+    forecast: ForecastSteps = 0
+    coverage: Coverage = 0.95

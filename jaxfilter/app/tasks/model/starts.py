@@ -1,0 +1,43 @@
+"""From the ``[start]`` table to the starts of ``jf.fit``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import jaxfilter as jf
+from jaxfilter.app.errors import InputError
+from jaxfilter.app.tables.cells import quoted
+from jaxfilter.app.text import shortened
+
+_FORMS = "a number, {positive = 1.0}, {bounded = [start, low, high]} or {stationary = [0.5]}"
+
+
+def read_starts(table: Mapping[str, Any], params: Mapping[str, Any]) -> dict[str, Any]:
+    starts = {}
+    for name, entry in table.items():
+        if name in params:
+            raise InputError(f"{quoted(name)} is in both [params] and [start]; keep one.")
+        try:
+            starts[name] = _start(entry)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Start {quoted(name)}: {shortened(str(error), 200)}.") from None
+    return starts
+
+
+def _start(entry: Any) -> Any:
+    if not isinstance(entry, Mapping):
+        return _numbers(entry)
+    match list(entry.items()):
+        case [("positive" | "stationary" as kind, value)]:
+            return getattr(jf, kind)(_numbers(value))
+        case [("bounded", [value, low, high])]:
+            return jf.bounded(_numbers(value), _numbers(low), _numbers(high))
+    raise ValueError(f"write {_FORMS}")
+
+
+def _numbers(value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "if":
+        raise ValueError(f"write {_FORMS}")
+    return array.astype(float)

@@ -1,0 +1,1 @@
+"""Fitting a stochastic volatility model to prices or returns."""
