@@ -6,7 +6,16 @@ from jaxtyping import ArrayLike
 from jaxfilter import dist
 from jaxfilter.models.state_space import StateSpace
 
-__all__ = ["nonlinear_growth", "stochastic_volatility"]
+__all__ = [
+    "geometric_brownian",
+    "log_geometric_brownian",
+    "nonlinear_growth",
+    "stochastic_growth",
+    "stochastic_volatility",
+]
+
+# The mean and variance of log x for x ~ N(1, 0.1), with 0.001 in place of a negative x.
+_LOG_MEAN, _LOG_VAR = -0.0654, 0.1825
 
 
 def nonlinear_growth(
@@ -32,4 +41,74 @@ def stochastic_volatility(phi: ArrayLike, sigma: ArrayLike, beta: ArrayLike) -> 
         transition=lambda x, v, t: phi * x + v,
         transition_noise=dist.Normal(0.0, sigma),
         observation=lambda x, t: dist.Normal(0.0, beta * jnp.exp(x / 2)),
+    )
+
+
+def geometric_brownian(
+    *,
+    drift: ArrayLike = 0.1,
+    volatility: ArrayLike = 2.0,
+    dt: ArrayLike = 1.0,
+    state_var: ArrayLike = 1.0,
+    noise_var: ArrayLike = 4.0,
+    initial_mean: ArrayLike = 1.0,
+    initial_var: ArrayLike = 0.1,
+) -> StateSpace:
+    """A price: x[t] = x[t-1] exp((drift - volatility² / 2) dt + volatility v),  y = x + w.
+
+    Aslan (2004), equations 2.6 and 2.7. v has variance `state_var` × `dt`. With `state_var` = 1,
+    this is the exact discretisation of dx = drift x dt + volatility x dW.
+    """
+    trend, noise = (drift - volatility**2 / 2) * dt, noise_var**0.5
+    return StateSpace(
+        initial=dist.Normal(initial_mean, initial_var**0.5),
+        transition=lambda x, v, t: x * jnp.exp(trend + volatility * v),
+        transition_noise=dist.Normal(0.0, (state_var * dt) ** 0.5),
+        observation=lambda x, t: dist.Normal(x, noise),
+    )
+
+
+def log_geometric_brownian(
+    *,
+    drift: ArrayLike = 0.1,
+    volatility: ArrayLike = 2.0,
+    dt: ArrayLike = 1.0,
+    state_var: ArrayLike = 1.0,
+    noise_var: ArrayLike = 1.0,
+    initial_mean: ArrayLike = _LOG_MEAN,
+    initial_var: ArrayLike = _LOG_VAR,
+) -> StateSpace:
+    """`geometric_brownian` with the log of the price as its state, so that y = exp(x) + w.
+
+    Aslan (2004), equations 8.27 and 8.28. The initial moments are those of the log.
+    """
+    trend, noise = (drift - volatility**2 / 2) * dt, noise_var**0.5
+    return StateSpace(
+        initial=dist.Normal(initial_mean, initial_var**0.5),
+        transition=lambda x, v, t: x + trend + volatility * v,
+        transition_noise=dist.Normal(0.0, (state_var * dt) ** 0.5),
+        observation=lambda x, t: dist.Normal(jnp.exp(x), noise),
+    )
+
+
+def stochastic_growth(
+    *,
+    constant: ArrayLike = 0.73,
+    alpha: ArrayLike = 1.75,
+    rho: ArrayLike = 1.0,
+    state_var: ArrayLike = 1.0,
+    noise_var: ArrayLike = 1.0,
+    initial_mean: ArrayLike = _LOG_MEAN,
+    initial_var: ArrayLike = _LOG_VAR,
+) -> StateSpace:
+    """Log productivity x[t] = rho x[t-1] + v, seen as capital y = constant + alpha exp(x) + w.
+
+    Aslan (2004), equations 9.1 to 9.8.
+    """
+    noise = noise_var**0.5
+    return StateSpace(
+        initial=dist.Normal(initial_mean, initial_var**0.5),
+        transition=lambda x, v, t: rho * x + v,
+        transition_noise=dist.Normal(0.0, state_var**0.5),
+        observation=lambda x, t: dist.Normal(constant + alpha * jnp.exp(x), noise),
     )
