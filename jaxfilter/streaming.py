@@ -1,5 +1,6 @@
 """Filtering one row at a time."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -87,5 +88,7 @@ def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Es
     return State(belief, t + 1, total, status, method, state._kind), now
 
 
-def _kind(method: Method, model: Model) -> Any:
-    return jax.tree.structure(method), model.state_size
+def _kind(method: Any, model: Model) -> Any:
+    fields = (f for f in dataclasses.fields(method) if f.metadata.get("static"))
+    settings = tuple(getattr(method, f.name) for f in fields if not f.name.startswith("_"))
+    return (type(method), settings), model.state_size

@@ -187,6 +187,10 @@ def _sample(n: int, method: Method, model: Model, y: Rows, key: PRNGKeyArray) ->
 def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
     simulation, valid = model._simulate(steps, key), model._is_valid()
     status = first_failure(
-        (~valid, Status.INVALID_MODEL), (~jnp.isfinite(simulation.states).all(), Status.NOT_FINITE)
+        (~valid, Status.INVALID_MODEL),
+        (
+            ~jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all(),
+            Status.NOT_FINITE,
+        ),
     )
     return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), simulation), status

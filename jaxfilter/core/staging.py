@@ -77,16 +77,6 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     return Staged(numbers, _Program(jaxpr, outputs))
 
 
-def depends_on(function: Callable[..., Any], argument: int, *examples: Any) -> bool:
-    """False only if the result is sure not to depend on that argument. All must be arrays."""
-    jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*examples).jaxpr
-    reached = {id(jaxpr.invars[argument])}
-    for eqn in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, eqn.invars)):
-            reached.update(map(id, eqn.outvars))
-    return not reached.isdisjoint(map(id, jaxpr.outvars))
-
-
 def _as_type_of(var: Any, value: Any) -> Any:
     dtype = var.aval.dtype
     return value if getattr(value, "dtype", None) == dtype else jnp.asarray(value, dtype)

@@ -84,7 +84,7 @@ _MESSAGES = {
         "prediction to compute; widen the bounds, or allow for outliers in the model"
     ),
     Status.GRID_TOO_COARSE: (
-        "in some row, the posterior is narrower than a cell; use more cells or narrower bounds"
+        "a posterior or a typical step is narrower than a cell; use more cells or narrower bounds"
     ),
 }
 # These come with a result. A plain call warns of them, and does not raise.

@@ -45,7 +45,7 @@ def solve_quantiles(
     cdf: Callable[[Float[Array, " d"]], Float[Array, " d"]],
     centre: Float[Array, " d"],
     spread: Float[Array, " d"],
-    levels: tuple[float, ...],
+    levels: tuple[float, ...] | Array,
 ) -> Float[Array, "d levels"]:
     """By bisection on a scale that is linear near `centre` and logarithmic far from it."""
 

@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core.staging import Staged, stage
 from jaxfilter.dist.base import Distribution, Shape
 from jaxfilter.dist.foreign import as_distribution
+from jaxfilter.dist.univariate import Normal
 
 
 class Transformed(Distribution):
@@ -46,9 +48,30 @@ class Transformed(Distribution):
         return self._each(self._log_one, x)
 
     def _log_one(self, y: Array) -> Array:
+        # Masking afterwards alone would leave NaN in the gradient.
+        possible = jnp.isfinite(lax.stop_gradient(self.inverse(y))).all()
+        y = jnp.where(possible, y, self._stand_in())
         w, slope = self.inverse(y), jax.jacfwd(self.inverse)(y).reshape(y.size, y.size)
         stretch = jnp.log(jnp.abs(slope[0, 0])) if y.size == 1 else jnp.linalg.slogdet(slope)[1]
-        return jnp.where(jnp.isfinite(w).all(), self.noise.log_prob(w).sum() + stretch, -jnp.inf)
+        return jnp.where(possible, self.noise.log_prob(w).sum() + stretch, -jnp.inf)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self._expect("mean", lambda y: y)
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        mean = self.mean
+        return self._expect("variance", lambda y: (y - mean) ** 2)
+
+    def _expect(self, what: str, function: Callable[[Array], Array]) -> Array:
+        """By Gauss-Hermite quadrature, for scalar normal noise."""
+        if not isinstance(self.noise, Normal) or self.shape not in ((), (1,)):
+            raise self._lacks(what)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        noises = self.noise.loc + self.noise.scale * nodes.reshape(-1, *self.shape)
+        values = function(self._each(self.forward, noises))
+        return (weights / weights.sum()).astype(values.dtype) @ values
 
     def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         w, score = self.noise._draw(key, shape)

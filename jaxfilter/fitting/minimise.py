@@ -18,7 +18,7 @@ from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, choo
 
 # The curvature costs one gradient for each parameter. With more, the search's own test is used.
 MOST_MEASURED = 500
-_MOST_RESUMPTIONS = 3
+_MOST_RESUMPTIONS = 6
 # In units of log-likelihood: what a search may leave, and what counts as converged.
 _RESOLUTION, _TOLERANCE = 1e-9, 1e-6
 
@@ -46,6 +46,7 @@ def minimise(
     function: Callable[[Array], Array],
     starts: Float[Array, "starts k"],
     spacing: Callable[[Array], Array],
+    has_unit: Bool[Array, " k"],
     terms: Array,
     optimizer: Any,
     max_steps: int,
@@ -63,11 +64,16 @@ def minimise(
         return jnp.maximum(_RESOLUTION, eps * (jnp.abs(value) + terms))
 
     def one_round(state: _Round) -> _Round:
-        search: Search = QuasiNewton(state.basis, resolution)
+        def spaced(x: Array) -> Array:
+            """For a number without a unit, the last round's curvature supplies one."""
+            guess = 1 if state.basis is None else jnp.abs(state.basis).max(1)
+            return jnp.where(has_unit, spacing(x), jnp.maximum(jnp.abs(x), jnp.minimum(guess, 1)))
+
+        search: Search = QuasiNewton(state.basis, resolution, has_unit)
         if optimizer is not None:
             search = Descent(optimizer, function, resolution)
         point, stopped, hessian, steps = _search_and_measure(
-            function, search, state.x, spacing, max_steps - state.steps, measured
+            function, search, state.x, spaced, max_steps - state.steps, measured
         )
         tolerance = jnp.maximum(_TOLERANCE, 10 * resolution(point.value))
         if hessian is None:
@@ -75,7 +81,10 @@ def minimise(
             x, basis = point.x, None
         else:
             blur = 10 * eps ** (1 / 3)
-            found, x, basis = judge(point, hessian, tolerance, flat=10 * tolerance, blur=blur)
+            # Without a unit, no curvature is negligible unless it is lost in rounding.
+            rounding = eps ** (2 / 3) * jnp.abs(point.gradient) / spaced(point.x) + eps**4
+            flat = jnp.where(has_unit, 10 * tolerance, rounding)
+            found, x, basis = judge(point, hessian, tolerance, flat, blur)
         # Among equals, prefer one that converged.
         margin = tolerance * (found.converged.astype(int) - state.best.converged)
         best = choose(point.value < state.best.point.value + margin, found, state.best)

@@ -70,7 +70,10 @@ def run_fit(
         if key is not None:
             return minimise_noisy(loss, points[0], optimizer, max_steps, key)
         spacing = functools.partial(space.each, lambda parameter, x: parameter.spacing(x))
-        return minimise(loss, points, spacing, count.astype(y.dtype), optimizer, max_steps, used)
+        has_unit = space.each(lambda p, x: jnp.full(x.shape, p.has_unit), points[0])
+        return minimise(
+            loss, points, spacing, has_unit, count.astype(y.dtype), optimizer, max_steps, used
+        )
 
     def search_again(begin: tuple[Array, Array], _: None) -> Any:
         points, used = begin

@@ -67,6 +67,7 @@ class QuasiNewton(NamedTuple):
 
     basis: Float[Array, "k k"] | None
     resolution: Callable[[Array], Array]
+    has_unit: Bool[Array, " k"]
 
     def begin(self, x: Float[Array, " k"]) -> Progress:
         memory = self._blank(x), self._line(jnp.zeros_like(x))
@@ -99,7 +100,7 @@ class QuasiNewton(NamedTuple):
 
     def _line(self, in_basis: Array) -> _Line:
         direction = in_basis if self.basis is None else (self.basis * in_basis).sum(1)
-        longest = _LONGEST_MOVE / jnp.abs(direction).max()
+        longest = _LONGEST_MOVE / jnp.abs(direction * self.has_unit).max()
         zero = jnp.zeros_like(longest)
         length = jnp.minimum(1, longest)
         return _Line(direction, in_basis, length, longest, zero, zero + jnp.inf, jnp.int32(0))

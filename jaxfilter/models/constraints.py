@@ -18,6 +18,11 @@ class Parameter(Module):
 
     value: Float[Array, "..."]
 
+    @property
+    def has_unit(self) -> bool:
+        """Whether that scale is known. For a plain number, it is only a guess from the start."""
+        return type(self) is not Parameter
+
     def starting_at(self, name: str, value: ArrayLike) -> Self:
         """The same constraint with another start."""
         value = _finite(name, value)
@@ -40,7 +45,7 @@ class Parameter(Module):
 
     def spacing(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         """The distance over which the likelihood's curvature may change."""
-        return jnp.ones_like(free)
+        return jnp.maximum(jnp.abs(free), 1)
 
     def at_bound(self, free: Float[Array, "..."], curvature: Array) -> Bool[Array, "..."]:
         return jnp.zeros(free.shape, bool)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.core.dependence import depends_on
 from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.method import Time
-from jaxfilter.core.staging import depends_on
 from jaxfilter.models.state_space import TIME, State, StateSpace
 
 _MOST_NEWTON_STEPS = 100
@@ -77,7 +77,7 @@ def is_invertible(model: StateSpace, xs: Float[Array, "n d"], t: Time) -> Bool[A
         close = jnp.abs(found - v) <= 1e-2 * (jnp.abs(v) + jnp.abs(found)) + rounding
         return close.all() & jnp.isfinite(log_density(model, new, x, t))
 
-    return jax.vmap(returns)(xs, model._noises(jax.random.key(0), len(xs))[0]).mean() > 0.9
+    return jax.vmap(returns)(xs, model._noises(jax.random.key(0), len(xs))[0]).mean() > 0.98
 
 
 def _examples(model: StateSpace) -> tuple[Any, ...]:

@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import loops
 from jaxfilter.core.checks import default_float
+from jaxfilter.core.dependence import indexed_lengths
 from jaxfilter.core.method import Row, Time, cast
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Simulation
-from jaxfilter.core.staging import stage
+from jaxfilter.core.staging import Staged, stage
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 
@@ -86,6 +87,12 @@ class StateSpace(Model):
         return size_of(model.observation.outputs)  # type: ignore[attr-defined]
 
     @property
+    def rows(self) -> int | None:
+        """JAX repeats the last row of an array that `t` outruns, so that is refused."""
+        parts = (part for part in (self.transition, self.observation) if isinstance(part, Staged))
+        return min((n for p in parts for n in indexed_lengths(p.program.jaxpr, -1)), default=None)
+
+    @property
     def dtype(self) -> Any:
         arrays = jax.tree.leaves((self.initial, self.transition_noise))
         single = any(getattr(array, "dtype", None) == jnp.float32 for array in arrays)
@@ -113,13 +120,19 @@ class StateSpace(Model):
             return cast(law, dtype)
 
         density = self.transition_log_prob
-        return replace(
-            self,
-            transition=stage(transition, x, v, TIME),
-            observation=stage(observation, x, TIME),
-            transition_log_prob=density and stage(lambda *a: jnp.sum(density(*a)), x, x, TIME),
-            _staged=dtype,
-        )
+        try:
+            return replace(
+                self,
+                transition=stage(transition, x, v, TIME),
+                observation=stage(observation, x, TIME),
+                transition_log_prob=density and stage(lambda *a: jnp.sum(density(*a)), x, x, TIME),
+                _staged=dtype,
+            )
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                "the model's functions must use jax.numpy, not NumPy, and an array that t indexes "
+                "must be wrapped in jnp.asarray"
+            ) from error
 
     def _as_state_space(self, dtype: Any) -> "StateSpace":
         model = self._specialised(dtype)
@@ -146,7 +159,12 @@ class StateSpace(Model):
 
     def _log_weights(self, xs: Float[Array, "n d"], y: Row, t: Time) -> Float[Array, " n"]:
         """log p(y | x) for each state, from the entries of y that are there."""
-        return jax.vmap(lambda x: self._observe(x, t)._log_observed(y))(xs).astype(xs.dtype)
+
+        def weigh(x: State) -> Array:
+            law = self._observe(x, t)
+            return jnp.where(law._is_valid(), law._log_observed(y), jnp.nan)
+
+        return jax.vmap(weigh)(xs).astype(xs.dtype)
 
     def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
         def step(x: State, row: tuple[Array, PRNGKeyArray], t: Int[Array, ""]) -> Any:

@@ -110,3 +110,12 @@ def test_series_are_exact_to_rounding_and_normals_are_independent(dtype):
 def test_bad_parameters_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_transformed_distribution_has_moments_and_a_gradient_outside_its_range():
+    def shifted(by):
+        return dist.Transformed(dist.Normal(), lambda w: by + jnp.exp(w), lambda y: jnp.log(y - by))
+
+    assert jax.jit(jax.grad(lambda by: jnp.exp(shifted(by).log_prob(1.0))))(2.0) == 0
+    moments = jax.jit(lambda: (shifted(2.0).mean, shifted(2.0).variance))()
+    np.testing.assert_allclose(moments, stats.lognorm(1, loc=2).stats())

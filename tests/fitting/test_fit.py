@@ -113,6 +113,14 @@ def test_a_start_that_is_far_off(var):
     np.testing.assert_allclose(list(fit.params.values()), [y.var(), y.mean()], rtol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e3, 1e6, 1e12])
+def test_a_plain_start_of_zero_in_any_units(unit):
+    y = nile() * unit
+    fit = jf.fit(noisy_constant, y, start={"var": jf.positive(1e4 * unit**2), "mean": 0.0})
+    assert fit.converged
+    np.testing.assert_allclose(list(fit.params.values()), [y.var(), y.mean()], rtol=1e-3)
+
+
 def test_an_optimum_at_a_bound():
     y = nile()
     fit = jf.fit(noisy_constant, y, start={"var": jf.positive(1e4), "mean": jf.bounded(5, 0, 900)})

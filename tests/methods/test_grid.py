@@ -138,3 +138,40 @@ def test_volatility_of_the_pound():
     # Kim, Shephard and Chib's posterior means.
     for name, published in {"phi": 0.978, "sigma": 0.158, "beta": 0.647}.items():
         assert abs(fit.params[name] - published) < fit.standard_errors[name] < 0.1
+
+
+def level(**changes):
+    parts = {"transition": 1, "transition_cov": 1, "observation": 1, "observation_cov": 1}
+    return jf.LinearGaussian(**parts | {"initial_cov": 1} | changes)
+
+
+def test_a_walk_whose_first_step_comes_from_far_away():
+    model, y = level(transition_cov=9, observation_cov=0.01), 5 + np.nan_to_num(Y) / 10
+    assert_close(jf.log_likelihood(model, y, jf.Grid(1000)), jf.log_likelihood(model, y), 1e-3)
+    with pytest.warns(jf.ConvergenceWarning, match="narrower than a cell"):
+        jf.log_likelihood(level(transition_cov=1e-6), y, jf.Grid(1000))
+
+
+def test_a_regressor_of_zero_leaves_the_state_diffuse():
+    model = level(observation=(np.arange(8) > 2) * 2.0, diffuse=True)
+    assert_close(jf.log_likelihood(model, Y, jf.Grid(500)), jf.log_likelihood(model, Y), 1e-3)
+
+
+def test_a_threshold_is_not_taken_for_a_random_walk():
+    def switching(move):
+        parts = {"initial": dist.Normal(), "transition_noise": dist.Normal(0.0, 0.5)}
+        return jf.StateSpace(**parts, transition=move, observation=lambda x, t: dist.Normal(x, 1.0))
+
+    sharp = switching(lambda x, v, t: x - jnp.sign(x) + v)
+    smooth = switching(lambda x, v, t: x - jnp.tanh(1e9 * x) + v)
+    grid = jf.Grid(100, (-6, 6))
+    assert_close(jf.log_likelihood(sharp, Y, grid), jf.log_likelihood(smooth, Y, grid))
+
+
+def test_heavy_tails_outside_the_grid_count_in_the_quantiles_of_a_stream():
+    model = jf.LinearNonGaussian(level(initial_cov=1e-2), transition_noise=dist.Cauchy())
+    result = jf.filter(model, [np.nan], jf.Grid(2000, (-10, 10)), quantiles=[0.01, 0.9])
+    assert result.quantile(0.01) == -np.inf
+    assert_close(result.quantile(0.9), [[np.tan(0.4 * np.pi)]], 2e-3)
+    state, _ = jax.jit(jf.step)(model, jf.start(model, jf.Grid(200, (-10, 10))), 0.3)
+    assert state.status == jf.Status.OK

@@ -231,3 +231,17 @@ def test_a_million_particles_need_memory_for_one_row_only():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_models_that_would_give_a_wrong_number_are_refused():
+    u, method = jnp.arange(5.0), jf.Particle(100)
+    with pytest.raises(ValueError, match="have 5 rows"):
+        jf.forecast(walk(transition=lambda x, v, t: u[t] + v), Y[:4], 2, method, key=KEY)
+    assert walk(transition=lambda x, v, t: u[t % 5] + v)._specialised().rows is None
+    with pytest.raises(TypeError, match=r"jnp\.asarray"):
+        jf.filter(walk(transition=lambda x, v, t: Y[t] + v), Y, method, key=KEY)
+    with pytest.raises(jf.NumericalError, match="invertibly"):
+        folded = walk(transition=lambda x, v, t: x + jnp.abs(v))
+        jf.log_likelihood(folded, Y, jf.Particle(100, proposal=optimal), key=KEY)
+    with pytest.raises(jf.NumericalError, match="NaN"):
+        jf.log_likelihood(walk(observation=lambda x, t: dist.Poisson(x)), [0.0], method, key=KEY)

@@ -58,10 +58,11 @@ def _first_guess(model: StateSpace, y: Rows, outward: Array) -> Float[Array, " 2
 
 def _survey(board: Board, y: Rows) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
     """What escaped on each side, and the interval that held the rest."""
+    edges = board.cells.edges
 
-    def extent(belief: recursion.Belief) -> Array:
-        masses, edges = belief.masses, board.cells.edges
-        low, high = (jnp.sum(jnp.cumsum(side) < _TAIL) for side in (masses, masses[::-1]))
+    def extent(belief: recursion.Belief, tail: float = _TAIL) -> Array:
+        masses = belief.masses
+        low, high = (jnp.sum(jnp.cumsum(side) < tail) for side in (masses, masses[::-1]))
         return jnp.stack(
             [edges[jnp.maximum(low - 1, 0)], edges[len(masses) - jnp.maximum(high - 1, 0)]]
         )
@@ -69,18 +70,31 @@ def _survey(board: Board, y: Rows) -> tuple[Float[Array, " 2"], Float[Array, " 2
     def step(belief: recursion.Belief, row: Array, t: Time) -> Any:
         after = recursion.update(board, belief, recursion.predict(board, belief, t), row, t)[0]
         # A gap would let heavy tails widen the grid without end.
-        ignored = jnp.isnan(row).all() & (after.flat | heavy)
-        escaped = jnp.where(ignored, belief.escaped, after.escaped)
-        return after._replace(escaped=escaped), jnp.where(ignored, jnp.nan, extent(after))
+        ignored = after.flat | (jnp.isnan(row).all() & heavy)
+        # So would the first row after a flat prior, whose posterior has the observation's tails.
+        bulk, held = extent(after, 0.25), extent(after)
+        reach = bulk + jnp.array([-1, 1], y.dtype) * 10 * (bulk[1] - bulk[0])
+        held = jnp.where(belief.flat, jnp.clip(held, *reach), held)
+        contained = belief.flat & (reach[0] > edges[0]) & (reach[1] < edges[-1])
+        escaped = jnp.where(ignored | contained, belief.escaped, after.escaped)
+        return after._replace(escaped=escaped), jnp.where(ignored, jnp.nan, held)
 
-    heavy, first = _has_heavy_tails(board.model), recursion.begin(board)
+    heavy, first = board.steps.heavy_tailed, recursion.begin(board)
+    if board.is_walk:
+        first = first._replace(escaped=jnp.zeros_like(first.escaped))
     last, extents = loops.scan(step, first, loops.PerRow(y), len(y))
     if not (board.is_walk or any(board.model._diffuse)):
         extents = jnp.concatenate([extents, extent(first)[None]])
     held = jnp.stack([jnp.nanmin(extents), jnp.nanmax(extents)])
-    return last.escaped, jnp.where(jnp.isnan(held), board.cells.edges[jnp.array([0, -1])], held)
+    if board.is_walk and not any(board.model._diffuse):
+        starts = _useful_starts(board, held)
+        held = jnp.stack([jnp.fmin(held[0], starts[0]), jnp.fmax(held[1], starts[1])])
+    return last.escaped, jnp.where(jnp.isnan(held), edges[jnp.array([0, -1])], held)
 
 
-def _has_heavy_tails(model: StateSpace) -> Array:
-    sizes = jnp.abs(model._noises(jax.random.key(0), 1024)[0])
-    return sizes.max() > 20 * jnp.median(sizes)
+def _useful_starts(board: Board, held: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """The part of a random walk's prior from which a step can reach `held`. It may be very wide."""
+    xs = board.model._first(jax.random.key(0), 1024)[0]
+    outward = jnp.array([-1, 1], held.dtype)
+    prior = jnp.stack([xs.min(), xs.max()]) + outward * jnp.ptp(xs) / 4
+    return jnp.clip(held - board.steps.drift[0] + outward * 2 * board.steps.far[0], *prior)

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import is_traced
+from jaxfilter.core.dependence import depends_on, only_arithmetic
 from jaxfilter.core.method import Time
 from jaxfilter.core.pytree import Module
-from jaxfilter.core.staging import depends_on
 from jaxfilter.dist.base import Distribution
 from jaxfilter.models import density
 from jaxfilter.models.state_space import TIME, StateSpace
@@ -83,7 +83,8 @@ def is_walk(model: Any) -> bool:
         slope = getattr(model, "linear", model).transition
     elif model.transition_log_prob is None and model.noise_size == 1 and not is_outline(model):
         zero, by_state = np.zeros(1, model.dtype), jax.jacfwd(model._move)
-        if any(depends_on(by_state, at, zero, zero, TIME) for at in range(3)):
+        varies = any(depends_on(by_state, at, zero, zero, TIME) for at in range(3))
+        if varies or not only_arithmetic(model._move, 0, zero, zero, TIME):
             return False
         with jax.ensure_compile_time_eval():
             slope = by_state(zero, zero, np.int32(0))
@@ -108,6 +109,7 @@ def _from(model: StateSpace, x: Float[Array, ""], cells: Cells, t: Time) -> Spre
             cells.centres
         )
         inside = jnp.exp(logs) * cells.width
+        inside /= jnp.maximum(inside.sum(), 1)
         lost = jnp.maximum(1 - inside.sum(), 0) * (inside[jnp.array([0, -1])] > 0) / 2
         return jnp.concatenate([lost[:1], inside, lost[1:]])
     noise = model.transition_noise

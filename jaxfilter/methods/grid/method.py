@@ -63,8 +63,9 @@ class Grid(GeneralMethod):
         return belief, Estimate(*belief.moments(), log_likelihood)
 
     def quantiles(self, belief: Belief, levels: tuple[float, ...]) -> Float[Array, "1 q"]:
-        found = _quantiles(belief.cells, belief.masses, levels)
-        return weighted.unbounded(belief.flat, found, levels)
+        inner = belief.inner_levels(levels)
+        found = _quantiles(belief.cells, belief.masses, inner)
+        return weighted.unbounded(belief.flat | (inner <= 0) | (inner >= 1), found, levels)
 
     def predict_observation(
         self, model: Board, belief: Belief, t: Time, levels: tuple[float, ...]
@@ -84,7 +85,9 @@ class Grid(GeneralMethod):
             return masses @ over_cells(lambda law: law.cdf(y.reshape(law.shape)).ravel())
 
         spread = masses @ over_cells(lambda law: law._spread().ravel())
-        return mean, cov, weighted.solve_quantiles(cdf, mean, spread, levels)
+        inner = belief.inner_levels(levels)
+        found = weighted.solve_quantiles(cdf, mean, spread, inner)
+        return mean, cov, weighted.unbounded((inner <= 0) | (inner >= 1), found, levels)
 
     def filter(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
         return self._reported(super().filter(model, y, key, save))
@@ -174,7 +177,7 @@ class Grid(GeneralMethod):
         return replace(self, bounds=find_bounds(general, y, self._is_walk))
 
 
-def _quantiles(cells: Cells, masses: Array, levels: tuple[float, ...]) -> Float[Array, "1 q"]:
+def _quantiles(cells: Cells, masses: Array, levels: Any) -> Float[Array, "1 q"]:
     """Mass is spread evenly within a cell."""
     total = jnp.pad(jnp.cumsum(masses), (1, 0))
     return jnp.interp(jnp.array(levels, masses.dtype), total, cells.edges)[None]

@@ -13,11 +13,13 @@ from jaxfilter.core.method import Row, Time
 from jaxfilter.core.pytree import Module, static
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.methods.grid import kernel as kernels
-from jaxfilter.methods.grid.kernel import Cells, Kernel, Spread
+from jaxfilter.methods.grid.kernel import Cells, Convolution, Kernel, Spread
+from jaxfilter.methods.grid.steps import Steps
 from jaxfilter.models import density
 from jaxfilter.models.state_space import StateSpace
 
-# The share of the posterior that may lie outside. Heavy tails always lose some in a gap.
+# The share of the posterior that may lie outside. Heavy tails always lose some in a gap, or
+# in the first row after a flat prior.
 _MOST_ESCAPED, _GAP_DISCOUNT = 1e-3, 0.02
 
 
@@ -27,6 +29,7 @@ class Board(Module):
     model: StateSpace
     cells: Cells
     steady: Kernel | None
+    steps: Steps
     is_walk: bool = static()
 
     @classmethod
@@ -34,7 +37,7 @@ class Board(Module):
         cells = Cells(jnp.linspace(bounds[0], bounds[1], n + 1, dtype=model.dtype))
         steady = density.is_steady(model)
         kernel = kernels.kernel(model, cells, jnp.int32(0), is_walk) if steady else None
-        return cls(model, cells, kernel, is_walk)
+        return cls(model, cells, kernel, Steps.of(model, bounds), is_walk)
 
     def kernel(self, t: Time) -> Kernel:
         return self.steady or kernels.kernel(self.model, self.cells, t, self.is_walk)
@@ -52,6 +55,11 @@ class Belief(NamedTuple):
     def masses(self) -> Float[Array, " n"]:
         inside = self.spread[1:-1]
         return inside / inside.sum()
+
+    def inner_levels(self, levels: tuple[float, ...]) -> Float[Array, " q"]:
+        """Levels of the whole distribution, as levels of its part inside the grid."""
+        outer = jnp.array(levels, self.spread.dtype)
+        return jnp.where(self.flat, outer, (outer - self.spread[0]) / self.spread[1:-1].sum())
 
     def moments(self) -> tuple[Float[Array, " 1"], Float[Array, "1 1"]]:
         mean, cov = weighted.moments(self.cells.centres[:, None], self.masses)
@@ -72,11 +80,15 @@ def begin(board: Board) -> Belief:
         spread = jnp.pad(jnp.full_like(cells.centres, cells.width / jnp.sqrt(2 * jnp.pi)), 1)
     else:
         spread = kernels.cell_masses(model.initial, cells)
-    none = jnp.zeros(2, model.dtype)
-    # A random walk's start may lie far outside, where it cannot come back from.
-    escaped = none if board.is_walk else lax.stop_gradient(spread[jnp.array([0, -1])])
+    escaped = spread[jnp.array([0, -1])]
+    if isinstance(kernel := board.kernel(jnp.int32(0)), Convolution):
+        # A random walk's start may lie outside, if no step would bring it to the middle.
+        inward = kernel.exits[len(kernel.exits) // 2]
+        escaped *= inward[::-1]
+    lost = board.steps.lost_in(cells.width, by_density=model.transition_log_prob is not None)
+    narrowest = jnp.where(lost, 0, jnp.inf).astype(model.dtype)
     invertible = density.is_invertible(model, cells.centres[:, None], jnp.int32(0))
-    return Belief(spread, cells, jnp.array(flat), escaped, none[0] + jnp.inf, invertible)
+    return Belief(spread, cells, jnp.array(flat), lax.stop_gradient(escaped), narrowest, invertible)
 
 
 def predict(board: Board, belief: Belief, t: Time) -> Spread:
@@ -99,7 +111,9 @@ def update(
     """The posterior, and log p(y | the rows before). Mass outside is weighed at the edge."""
     logs = board.model._log_weights(board.cells.centres[:, None], y, t)
     # Shifting by the peak of the product, not of the likelihood, keeps a far outlier finite.
-    prior, seen = predicted[1:-1], ~jnp.isnan(y).all()
+    prior, present = predicted[1:-1], ~jnp.isnan(y).all()
+    # A row whose regressor is 0 has a likelihood, but leaves a diffuse state diffuse.
+    seen = present & ~(belief.flat & jnp.all(logs == logs[0]))
     usable = prior > jnp.finfo(prior.dtype).tiny ** 0.9
     terms = jnp.where(usable, jnp.log(jnp.where(usable, prior, 1)) + logs, -jnp.inf)
     peak = lax.stop_gradient(terms.max())
@@ -109,9 +123,10 @@ def update(
     log_likelihood = peak + jnp.log(total)
 
     ends = jnp.array([0, -1])
-    outside = jnp.where(belief.flat, prior[ends] * len(prior), predicted[ends])
+    outside = jnp.where(belief.flat, _GAP_DISCOUNT * prior[ends] * len(prior), predicted[ends])
     escaped = jnp.exp(jnp.log(outside) + logs[ends] - jnp.where(possible, log_likelihood, 0))
-    escaped = jnp.where(seen, escaped, _GAP_DISCOUNT * predicted[ends] * ~belief.flat)
+    discount = jnp.where(board.steps.heavy_tailed, _GAP_DISCOUNT, 1)
+    escaped = jnp.where(seen, escaped, discount * predicted[ends] * ~belief.flat)
     # Where the prior has underflowed, the posterior piles up against what is left of it.
     cliff = seen & jnp.any(
         (joint > _MOST_ESCAPED * total) & (prior < jnp.finfo(prior.dtype).tiny ** 0.8)
@@ -122,4 +137,4 @@ def update(
         escaped=jnp.fmax(belief.escaped, lax.stop_gradient(escaped + cliff)),
         narrowest=jnp.minimum(belief.narrowest, lax.stop_gradient(belief.moments()[1][0, 0])),
     )
-    return belief, jnp.where(seen, log_likelihood, 0)
+    return belief, jnp.where(seen, log_likelihood, jnp.where(present, logs[0], 0))

@@ -43,22 +43,25 @@ class Cloud(NamedTuple):
     parents: Int[Array, " n"]  # in the cloud of the row before
     key: PRNGKeyArray
     least_ess: Float[Array, ""]
+    has_density: Bool[Array, ""]  # False if a proposal needs one that cannot be derived
 
     @classmethod
     def first(cls, particles: Any, logs: Float[Array, " n"], key: PRNGKeyArray) -> "Cloud":
         parents, n = jnp.arange(len(logs), dtype=jnp.int32), jnp.array(len(logs), logs.dtype)
-        return cls(particles, Weights.of(logs)[0], parents, key, n)
+        return cls(particles, Weights.of(logs)[0], parents, key, n, jnp.array(True))
 
     def followed_by(
         self, particles: Any, weights: Weights, parents: Array, key: PRNGKeyArray
     ) -> "Cloud":
         least = jnp.minimum(self.least_ess, lax.stop_gradient(weights.ess))
-        return Cloud(particles, weights, parents, key, least)
+        return Cloud(particles, weights, parents, key, least, self.has_density)
 
     @property
     def status(self) -> Int[Array, ""]:
         collapsed = self.least_ess < min(_COLLAPSED, len(self.parents) / 2)
-        return first_failure((collapsed, Status.WEIGHTS_COLLAPSED))
+        return first_failure(
+            (~self.has_density, Status.NO_DENSITY), (collapsed, Status.WEIGHTS_COLLAPSED)
+        )
 
 
 def when(condition: Bool[ArrayLike, ""], yes: Any, no: Any) -> Any:

@@ -69,7 +69,10 @@ class Particle(GeneralMethod):
         assert key is not None
         key, drawing = jax.random.split(key)
         xs, score = model._first(drawing, self.n)
-        return Cloud.first(xs, only_derivative(jnp.zeros(self.n, xs.dtype) + score), key)
+        cloud = Cloud.first(xs, only_derivative(jnp.zeros(self.n, xs.dtype) + score), key)
+        if self.proposal is None:
+            return cloud
+        return cloud._replace(has_density=density.is_invertible(model, xs, jnp.int32(0)))
 
     def step(self, model: StateSpace, belief: Cloud, y: Row, t: Time) -> tuple[Cloud, Estimate]:
         """Resample if that is due, move each particle, and weigh it by p(y | x)."""
