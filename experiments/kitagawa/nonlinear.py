@@ -17,6 +17,7 @@ def smoothers(particles: int, lag: int, cells: int) -> dict[str, jf.Method]:
     return {
         EXACT: jf.Grid(cells, bounds=(-35, 35)),
         "Particle smoother": jf.Particle(particles, lag=lag),
+        "Extended smoother": jf.Extended(),
     }
 
 
