@@ -30,7 +30,7 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Write the columns, without the index, so that no cell is a spreadsheet formula."""
     frame = frame.copy(deep=False)
     for name in frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
-        frame[name] = frame[name].astype("category").map(spreadsheet_text, na_action="ignore")
+        frame[name] = frame[name].astype("category").map(_inert, na_action="ignore")
     frame.rename(columns=spreadsheet_text).to_csv(path, index=False, lineterminator="\n")
 
 
@@ -39,6 +39,11 @@ def write_figure(draw: Callable[[], "Figure"], path: Path) -> None:
         # A letter that the font lacks is drawn as a box, which is warning enough.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         draw().savefig(path)
+
+
+def _inert(cell: Any) -> Any:
+    """A column of mixed types holds more than text."""
+    return spreadsheet_text(cell) if isinstance(cell, str) else cell
 
 
 def _plain(value: Any) -> Any:
