@@ -1,6 +1,6 @@
 """Building a method from a config's table, and the limits on its size."""
 
-import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +11,12 @@ from jaxfilter.app.text import shortened, suggestion
 # The classes are given by name, because looking one up imports JAX.
 METHODS = {
     "kalman": "Kalman",
+    "extended": "Extended",
+    "unscented": "Unscented",
     "particle": "Particle",
     "grid": "Grid",
     "rao_blackwell": "RaoBlackwell",
+    "trellis": "Trellis",
 }
 
 MAX_PARTICLES = 10_000_000
@@ -32,13 +35,15 @@ def build_method(table: Mapping[str, Any]) -> "jf.Method":
     if name not in METHODS:
         raise InputError(f"There is no method {shortened(name)!r}; {suggestion(name, METHODS)}")
     kind = getattr(jf, METHODS[name])
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.name[0] != "_"}
+    fields = {
+        key: field for key, field in inspect.signature(kind).parameters.items() if key[0] != "_"
+    }
     for key in arguments:
         if key not in fields:
             hint = suggestion(key, fields)
             raise InputError(f"Method {name!r} has no key {shortened(key)!r}; {hint}")
     for key, field in fields.items():
-        if key not in arguments and field.default is field.default_factory is dataclasses.MISSING:
+        if key not in arguments and field.default is field.empty:
             raise InputError(f"Method {name!r} needs the key {key!r}.")
     try:
         return kind(**arguments)
@@ -47,7 +52,12 @@ def build_method(table: Mapping[str, Any]) -> "jf.Method":
 
 
 def check_size(method: "jf.Method", rows: int, states: int) -> None:
-    """Refuse a run with too many particles or cells."""
+    """Refuse a run with too many particles, cells or nodes."""
+    if isinstance(method, jf.Trellis) and rows * states * method.max_nodes > MAX_ROWS_TIMES_POINTS:
+        raise InputError(
+            f"Rows times states times max_nodes is {rows * states * method.max_nodes:,}, over "
+            f"{MAX_ROWS_TIMES_POINTS:,}, the limit; use fewer nodes."
+        )
     points = max(getattr(method, "n", 0), getattr(method, "paths", 0))
     is_grid = isinstance(method, jf.Grid)
     unit, most = ("cells", MAX_CELLS) if is_grid else ("particles", MAX_PARTICLES)

@@ -71,8 +71,11 @@ def points(axes: Axes, values: pd.Series, **options: Any) -> None:
 
 
 def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:
-    """Draw the column ``name`` in the band from ``name_lower`` to ``name_upper``."""
+    """Draw the column ``name`` in the band from ``name_lower`` to ``name_upper``, if any."""
     times, mean = _times(frame), frame[name].to_numpy()
+    if f"{name}_lower" not in frame:
+        axes.plot(times, mean, "o" if len(frame) == 1 else "-", color=color, ms=4, **options)
+        return
     lower, upper = frame[f"{name}_lower"].to_numpy(), frame[f"{name}_upper"].to_numpy()
     if len(frame) == 1:
         axes.vlines(times, lower, upper, color=color, alpha=0.3, linewidth=6)

@@ -53,7 +53,8 @@ def failure_record(error: jf.NumericalError) -> dict[str, Any]:
 
 def band_levels(method: jf.Method, coverage: float) -> tuple[float, ...]:
     """Return the quantiles that ``with_band`` needs a result to hold."""
-    return () if method.gaussian else ((1 - coverage) / 2, 0.5, (1 + coverage) / 2)
+    needs_none = method.gaussian or isinstance(method, jf.Trellis)
+    return () if needs_none else ((1 - coverage) / 2, 0.5, (1 + coverage) / 2)
 
 
 def with_band(
@@ -64,6 +65,8 @@ def with_band(
     entry: int = 0,
 ) -> dict[str, np.ndarray]:
     """Return the median and the band's ends, with NaN where the data do not determine them."""
+    if estimate.statistic == "mode":  # It has no band.
+        return {name: np.asarray(estimate.mean).reshape(len(estimate.mean), -1)[:, entry]}
     # A heavy tail may leave no mean, and a Gaussian's mean is its median.
     centre = estimate.mean if estimate.gaussian else estimate.quantile(0.5)
     parts = [

@@ -28,8 +28,10 @@ def draw(
             plots.line_with_band(
                 axes, future, f"forecast{ending}", plots.FORECAST, label="Forecast"
             )
+    has_bands = f"filtered{states[0]}_lower" in past
+    kind = f"medians and {100 * coverage:.10g}% bands" if has_bands else "modes"
     for axes, ending in zip(panels[len(shown) :], states, strict=True):
-        axes.set_title(f"State{ending.replace('_', ' ')}: medians and {100 * coverage:.10g}% bands")
+        axes.set_title(f"State{ending.replace('_', ' ')}: {kind}")
         plots.line_with_band(axes, past, f"filtered{ending}", plots.FILTERED, label="Filtered")
         plots.line_with_band(axes, past, f"smoothed{ending}", plots.ESTIMATE, label="Smoothed")
     for axes in (panels[0], panels[len(shown)]):
