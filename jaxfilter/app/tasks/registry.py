@@ -11,6 +11,7 @@ from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.app.tasks.function.schema import FunctionConfig
 from jaxfilter.app.tasks.model.schema import ModelConfig
+from jaxfilter.app.tasks.study.schema import StudyConfig
 from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
 
 
@@ -24,5 +25,6 @@ TASKS = {
     "decompose": Task(DecomposeConfig, "jaxfilter.app.tasks.decompose.run"),
     "volatility": Task(VolatilityConfig, "jaxfilter.app.tasks.volatility.run"),
     "model": Task(ModelConfig, "jaxfilter.app.tasks.model.run", has_command=False),
+    "study": Task(StudyConfig, "jaxfilter.app.tasks.study.run", has_command=False),
     "function": Task(FunctionConfig, "jaxfilter.app.tasks.function.run", has_command=False),
 }

@@ -1,0 +1,1 @@
+"""Monte Carlo studies that compare methods on data simulated from a model."""

@@ -1,0 +1,139 @@
+"""Simulating data, and the error of a method on each replication. Experiments call this too."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+import jaxfilter as jf
+from jaxfilter.app.tasks.study.stopwatch import Stopwatch
+from jaxfilter.core.model import Model
+from jaxfilter.core.status import DOUBTS
+from jaxfilter.parallel.batch import Progress
+
+# Each reduces the distances from estimate to state, which have one entry for each row.
+_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
+    "rmse": lambda distances: jnp.sqrt(jnp.mean(distances**2)),
+    "mae": jnp.mean,
+    "last": lambda distances: distances[-1],
+}
+
+
+class Sample(NamedTuple):
+    """All replications at one value of the parameters."""
+
+    params: Mapping[str, Any]
+    states: np.ndarray
+    observations: np.ndarray
+
+
+class Scores(NamedTuple):
+    """For each measure, an entry for each replication. The error of a failure is NaN."""
+
+    errors: dict[str, np.ndarray]
+    statuses: dict[str, np.ndarray]
+    seconds: float
+    compile_seconds: float
+
+
+class Trials:
+    """Replications of a model. One object traces each method once, for all float parameters.
+
+    Replication i draws from ``key`` and i alone, so every value of the parameters and every method
+    gets the same random numbers, whatever ``chunk`` and ``replications`` are. A status that is
+    not ``tolerated`` makes a replication a failure.
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., Model],
+        *,
+        steps: int,
+        replications: int,
+        measures: Sequence[str],
+        key: PRNGKeyArray,
+        chunk: int | None = None,
+        tolerated: Sequence[jf.Status] = DOUBTS,
+    ) -> None:
+        self._usable = [jf.Status.OK, *tolerated]
+        self._build, self._steps, self._measures = build, steps, measures
+        self._replications, self._chunk = replications, chunk
+        self._data_key, self._method_key = jax.random.split(key)
+        self._rows = steps + ("prediction_last" in measures)
+        self._programs: dict[tuple[str, str], Callable[..., Any]] = {}
+        self._can_trace = True
+
+    def simulate(self, params: Mapping[str, Any]) -> Sample:
+        def run(one: Callable[..., Any]) -> Any:
+            return jf.replicate(one, self._replications, key=self._data_key, chunk=self._chunk)
+
+        return Sample(params, *map(np.asarray, self._with(params, self._simulate_one, run)))
+
+    def score(self, method: jf.Method, sample: Sample, progress: Progress | None = None) -> Scores:
+        members = np.arange(self._replications, dtype=np.uint32), *sample[1:]
+
+        def tick(done: int, total: int) -> None:
+            watch(done, total)
+            if progress is not None:
+                progress(done, total)
+
+        def run(one: Callable[..., Any]) -> Any:
+            return jf.batch(partial(one, method), members, chunk=self._chunk, progress=tick)
+
+        with Stopwatch() as watch:
+            results = self._with(sample.params, self._score_one, run)
+        errors, statuses = {}, {}
+        for measure in self._measures:
+            error, status = map(np.asarray, results[measure])
+            usable = np.isin(status, self._usable)
+            finite = np.isfinite(error)
+            statuses[measure] = np.where(usable & ~finite, jf.Status.NOT_FINITE, status)
+            errors[measure] = np.where(usable & finite, error.astype(float), np.nan)
+        return Scores(errors, statuses, watch.seconds, watch.compile_seconds)
+
+    def _with(self, params: Mapping[str, Any], one: Callable[..., Any], run: Any) -> Any:
+        """Call ``run`` on ``one`` with the model filled in."""
+        traced = {k: v for k, v in params.items() if self._can_trace and isinstance(v, float)}
+        fixed = {k: v for k, v in params.items() if k not in traced}
+
+        def program(traced: dict[str, Any], *rest: Any) -> Any:
+            return one(self._build(**fixed, **traced), *rest)
+
+        jitted = self._programs.setdefault((one.__name__, repr(fixed)), jax.jit(program))
+        try:
+            return run(partial(jitted, traced))
+        except (TypeError, ValueError, IndexError, AssertionError):
+            if not traced:
+                raise
+        # The model needs plain numbers, as `if` and `math.sqrt` do. A real error comes back.
+        self._can_trace = False
+        return self._with(params, one, run)
+
+    def _simulate_one(self, model: Model, key: PRNGKeyArray) -> tuple[Array, Array]:
+        simulation = jf.simulate(model, self._rows, key=key)
+        return simulation.states, simulation.observations
+
+    def _score_one(self, model: Model, method: jf.Method, member: Any) -> dict[str, Any]:
+        number, states, y = member
+        steps, key = self._steps, jax.random.fold_in(self._method_key, number)
+        wanted = {measure.partition("_")[0] for measure in self._measures}
+        found = {}
+        if wanted - {"smoother"}:
+            # Filtering a missing row predicts it.
+            result = jf.filter(model, y.at[steps:].set(jnp.nan), method, key=key, save="mean")
+            gaps = result.mean - states
+            found["filter"] = gaps[:steps], result.status
+            found["prediction"] = gaps[steps:], result.status
+        if "smoother" in wanted:
+            result = jf.smooth(model, y[:steps], method, key=key, save="mean")
+            found["smoother"] = result.mean - states[:steps], result.status
+        scores = {}
+        for measure in self._measures:
+            estimate, _, reduction = measure.partition("_")
+            gaps, status = found[estimate]
+            scores[measure] = _REDUCTIONS[reduction](jnp.linalg.norm(gaps, axis=1)), status
+        return scores
