@@ -61,13 +61,7 @@ def one_step(start: Start, particles: int) -> Iterator[Case]:
 def two_steps(start: Start, particles: int) -> Iterator[Case]:
     """Table 4. The DQF traces its best path back, so it smooths where the EKF only filters."""
     filtering = start(jf.examples.geometric_brownian, steps=2, measures=["filter_rmse"])
-    # Far beyond its points the trellis's likelihood can underflow, but its best path stands.
-    smoothing = start(
-        jf.examples.geometric_brownian,
-        steps=2,
-        measures=["smoother_rmse"],
-        tolerated=[jf.Status.IMPOSSIBLE_OBSERVATION],
-    )
+    smoothing = start(jf.examples.geometric_brownian, steps=2, measures=["smoother_rmse"])
     sample = filtering.simulate({"state_var": 5.0})
     extended = filtering.score(jf.Extended(), sample)
     yield Case("Table 4", "EKF", 5.0, None, 20, 55.8102, *_norms(extended, 2))

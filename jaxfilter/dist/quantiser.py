@@ -24,7 +24,7 @@ from jaxfilter.dist.univariate import LocationScale
 
 MOST_POINTS = 5000
 _MOST_ROUNDS, _TOLERANCE = 2000, 1e-11
-_BATCH = 4096  # one size, so that the distribution function compiles once
+_BATCHES = 64, 4096  # few sizes, so that the distribution function seldom compiles
 
 Host = Float[np.ndarray, "..."]
 
@@ -64,7 +64,7 @@ def _remembered(structure: Any, leaves: tuple[_Frozen, ...], n: int) -> tuple[Ho
 
 
 def _solve(law: Distribution, n: int) -> tuple[Host, Host]:
-    """Each round takes one of Lloyd's steps, which is safe, then Newton's if that does better."""
+    """Each round takes Newton's step if that does better, and otherwise Lloyd's, which is safe."""
     cdf = functools.partial(_in_batches, law)
     low, centre, high = np.quantile(_draws(law), [0.1, 0.5, 0.9])
     spread = high - low or abs(centre) or 1.0
@@ -83,9 +83,10 @@ def _solve(law: Distribution, n: int) -> tuple[Host, Host]:
     points = _inverse(cdf, (np.arange(n) + 0.5) / n, centre, spread)
     for _ in range(_MOST_ROUNDS):
         heights, before = steps(points), points
-        points = _inverse(cdf, (heights[:-1] + heights[1:]) / 2, centre, spread)
         if not isinstance(law, Poisson):
-            points = _newton(cdf, steps(points), misfit, points, spread)
+            points = _newton(cdf, heights, misfit, points, spread)
+        if points is before:
+            points = _inverse(cdf, (heights[:-1] + heights[1:]) / 2, centre, spread)
         if np.all(np.abs(points - before) <= _TOLERANCE * n * (spread + np.abs(points))):
             return points, np.diff(steps(points))
     raise ArithmeticError(f"the quantiser of {law} with {n} points did not converge")
@@ -141,7 +142,8 @@ def _inverse(cdf: Callable[[Host], Host], levels: Host, centre: float, spread: f
 
 
 def _in_batches(law: Distribution, x: Host) -> Host:
-    padded = np.resize(x, -(-x.size // _BATCH) * _BATCH).reshape(-1, _BATCH, *law.shape)
+    size = _BATCHES[x.size > _BATCHES[0]]
+    padded = np.resize(x, -(-x.size // size) * size).reshape(-1, size, *law.shape)
     values = [np.ravel(_cdf(law, batch)) for batch in padded]
     return np.concatenate([np.zeros(0), *values])[: x.size].reshape(x.shape)
 

@@ -93,3 +93,11 @@ def test_sizes_past_the_limits_are_refused():
         jf.filter(LINEAR, Y, jf.Trellis(40, 3, max_nodes=10**7))
     with pytest.raises(ValueError, match="gate must be above 0"):
         jf.Trellis(3, 3, gate=0)
+
+
+def test_an_observation_far_from_every_node_is_not_impossible():
+    model = jf.examples.geometric_brownian(state_var=5.0)
+    result = jf.smooth(model, [200.0, 5000.0], jf.Trellis(20, 10, max_nodes=200))
+    # So far out, the nearest path holds all the probability, which would underflow as a number.
+    assert -np.inf < result.metric < -1000
+    np.testing.assert_allclose(result.log_likelihood, result.metric, rtol=1e-12)

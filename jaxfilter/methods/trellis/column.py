@@ -14,7 +14,7 @@ class Column(NamedTuple):
 
     states: Float[Array, "m d"]
     metrics: Float[Array, " m"]  # the log probability of the best path into the node
-    masses: Float[Array, " m"]  # the probability of all paths into it
+    masses: Float[Array, " m"]  # the log probability of all paths into it
     parents: Int[Array, " m"]  # where the best one came from
 
 
@@ -27,7 +27,7 @@ def branch(
     parents = jnp.repeat(jnp.arange(count, dtype=jnp.int32), points)
     if gate is None:
         metrics = (before.metrics[:, None] + jnp.log(chances)).ravel()
-        return Column(states, metrics, jnp.outer(before.masses, chances).ravel(), parents)
+        return Column(states, metrics, (before.masses[:, None] + jnp.log(chances)).ravel(), parents)
 
     # Rounding alone would give -0 as well as 0.
     cells = jnp.where(jnp.abs(states / gate) <= 0.5, 0, jnp.round(states / gate))
@@ -46,8 +46,12 @@ def branch(
     wins = places == over(
         jax.ops.segment_min, jnp.where(metrics == best, places, len(places)), gates
     )
-    masses = over(jax.ops.segment_sum, before.masses[parents] * chance, gates)
-    return Column(cells * gate, jnp.where(wins, metrics, -jnp.inf), masses * wins, parents)
+    flows = before.masses[parents] + jnp.log(chance)
+    peak = jnp.nan_to_num(over(jax.ops.segment_max, flows, gates), neginf=0)
+    masses = peak + jnp.log(over(jax.ops.segment_sum, jnp.exp(flows - peak), gates))
+    return Column(
+        cells * gate, jnp.where(wins, metrics, -jnp.inf), jnp.where(wins, masses, -jnp.inf), parents
+    )
 
 
 def keep_best(column: Column, count: int) -> Column:
@@ -55,7 +59,11 @@ def keep_best(column: Column, count: int) -> Column:
     spare = max(count - len(column.metrics), 0)
     # In float32 this is a selection, not a sort. Only near-ties at the cut can come out otherwise.
     gaps = jnp.pad(column.metrics - column.metrics.max(), (0, spare), constant_values=-jnp.inf)
-    gaps, kept = lax.top_k(lax.stop_gradient(gaps).astype(jnp.float32), count)
+    # Without the barrier, XLA no longer recognises it as one.
+    chosen = lax.top_k(lax.stop_gradient(gaps).astype(jnp.float32), count)
+    gaps, kept = lax.optimization_barrier(chosen)
     used = gaps > -jnp.inf
     states, metrics, masses, parents = (array[jnp.where(used, kept, kept[0])] for array in column)
-    return Column(states, jnp.where(used, metrics, -jnp.inf), masses * used, parents)
+    return Column(
+        states, jnp.where(used, metrics, -jnp.inf), jnp.where(used, masses, -jnp.inf), parents
+    )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import is_traced, real_array, whole_number
@@ -22,7 +23,7 @@ MOST_BRANCHES = 10**8
 
 
 class _Belief(NamedTuple):
-    column: Column  # its best metric is 0, and its masses sum to 1
+    column: Column  # its best metric is 0, and its probabilities sum to 1
     metric: Float[Array, ""]
 
     @property
@@ -71,8 +72,8 @@ class Trellis(GeneralMethod):
 
     def start(self, model: StateSpace, key: Key) -> _Belief:
         (states, chances), gate = cast((self.initial_points, self.gate), model.dtype)
-        one = jnp.ones(1, model.dtype)
-        root = Column(states[:1], 0 * one, one, jnp.zeros(1, jnp.int32))
+        certain = jnp.zeros(1, model.dtype)
+        root = Column(states[:1], certain, certain, jnp.zeros(1, jnp.int32))
         column = branch(root, states[None], chances, gate)
         return self._trimmed(column, jnp.zeros((), model.dtype))
 
@@ -86,18 +87,16 @@ class Trellis(GeneralMethod):
         logs = jnp.where(live, model._log_weights(column.states, y, t), -jnp.inf)
         peak = lax.stop_gradient(logs.max())
         logs = jnp.where(jnp.isneginf(peak), 0, logs - peak)
-        column = column._replace(
-            metrics=column.metrics + logs, masses=column.masses * jnp.exp(logs)
-        )
-        log_likelihood = jnp.where(jnp.isnan(y).all(), 0, peak + jnp.log(column.masses.sum()))
+        column = column._replace(metrics=column.metrics + logs, masses=column.masses + logs)
+        log_likelihood = jnp.where(jnp.isnan(y).all(), 0, peak + logsumexp(column.masses))
         belief = self._trimmed(column, belief.metric + peak)
         extras = {"mode": belief.mode, "metric": belief.metric}
         return belief, Estimate(belief.mode, None, log_likelihood, extras)
 
     def _trimmed(self, column: Column, metric: Array) -> _Belief:
         column = keep_best(column, self.max_nodes)
-        best, total = column.metrics.max(), column.masses.sum()
-        column = column._replace(metrics=column.metrics - best, masses=column.masses / total)
+        best, total = column.metrics.max(), logsumexp(column.masses)
+        column = column._replace(metrics=column.metrics - best, masses=column.masses - total)
         return _Belief(column, metric + best)
 
     def predict_observation(

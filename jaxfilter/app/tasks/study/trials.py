@@ -44,8 +44,7 @@ class Trials:
     """Replications of a model. One object traces each method once, for all float parameters.
 
     Replication i draws from ``key`` and i alone, so every value of the parameters and every method
-    gets the same random numbers, whatever ``chunk`` and ``replications`` are. A status that is
-    not ``tolerated`` makes a replication a failure.
+    gets the same random numbers, whatever ``chunk`` and ``replications`` are.
     """
 
     def __init__(
@@ -57,9 +56,7 @@ class Trials:
         measures: Sequence[str],
         key: PRNGKeyArray,
         chunk: int | None = None,
-        tolerated: Sequence[jf.Status] = DOUBTS,
     ) -> None:
-        self._usable = [jf.Status.OK, *tolerated]
         self._build, self._steps, self._measures = build, steps, measures
         self._replications, self._chunk = replications, chunk
         self._data_key, self._method_key = jax.random.split(key)
@@ -89,7 +86,7 @@ class Trials:
         errors, statuses = {}, {}
         for measure in self._measures:
             error, status = map(np.asarray, results[measure])
-            usable = np.isin(status, self._usable)
+            usable = np.isin(status, [jf.Status.OK, *DOUBTS])
             finite = np.isfinite(error)
             statuses[measure] = np.where(usable & ~finite, jf.Status.NOT_FINITE, status)
             errors[measure] = np.where(usable & finite, error.astype(float), np.nan)
