@@ -1,3 +1,4 @@
+from . import adaptive as adaptive
 from . import dist as dist
 from . import examples as examples
 from .app.progress import ProgressBar as ProgressBar
@@ -27,6 +28,7 @@ from .models.linear import LinearGaussian as LinearGaussian
 from .models.non_gaussian import LinearNonGaussian as LinearNonGaussian
 from .models.state_space import StateSpace as StateSpace
 from .models.structural import Structural as Structural
+from .models.varma import VARMA as VARMA
 from .parallel.batch import batch as batch
 from .parallel.batch import replicate as replicate
 from .streaming import start as start

@@ -51,10 +51,7 @@ def step(
             f"state was started with {state.method} on {state._kind[1]} states; "
             f"got {method} on {model.state_size}"
         )
-    row, size = checks.real_array("y_t", y_t), model.observation_size
-    if row.shape != (size,) and (row.shape, size) != ((), 1):
-        raise ValueError(f"y_t must have shape ({size},) for this model; got {row.shape}")
-    checks.refuse_infinite("y_t", row)
+    row = checks.row("y_t", y_t, model.observation_size)
     state, estimate = _step(method, model, state, row)
     raise_on_failure(state.status)
     return state, estimate
@@ -73,7 +70,7 @@ def _start(method: Method, model: Model, key: Key) -> State:
 @full_precision
 def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Estimate]:
     t, dtype = state.t, state.log_likelihood.dtype
-    y = cast(y, dtype).reshape(-1)
+    y = cast(y, dtype)
     inputs = method, loops.at_row(method.prepare(model, dtype), t), y
     transition = method._transition(lambda method, model, belief, estimate, t: estimate)
     (belief, total), now = loops.one_row(

@@ -6,9 +6,9 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import extended, kalman, particle, race
+from experiments.benchmarks import extended, kalman, particle, race, varma
 
-RACES = kalman.RACES | particle.RACES | extended.RACES
+RACES = kalman.RACES | particle.RACES | extended.RACES | varma.RACES
 
 
 def main(names: list[str]) -> None:

@@ -20,12 +20,12 @@ def filters() -> dict[str, Job]:
         return result.mean, result.log_likelihood
 
     def with_dynamax(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Its prior is on the first row's state, and its row t leads away from y[t].
+        # Its prior is on the first row's state.
         mean, slope = jax.jvp(lambda x: model.transition(x, 0.0, 0), (0.0,), (1.0,))
         params = ParamsNLGSSM(
             initial_mean=mean[None],
             initial_covariance=(5 * slope**2 + 1)[None, None],
-            dynamics_function=lambda x, t: model.transition(x, 0.0, t[0] + 1),
+            dynamics_function=lambda x, t: model.transition(x, 0.0, t[0]),
             dynamics_covariance=jnp.eye(1),
             emission_function=lambda x, t: x**2 / 20,
             emission_covariance=10 * jnp.eye(1),

@@ -67,7 +67,8 @@ def legend_above(axes: Axes) -> None:
 def points(axes: Axes, values: pd.Series, **options: Any) -> None:
     """Draw observations as dots, which show the gaps and the values alone between two gaps."""
     size = float(np.clip(50 / np.sqrt(len(values)), 1.0, 4.0))
-    axes.plot(_times(values), values, "o", color=DATA, ms=size, mew=0, zorder=3, **options)
+    look: dict[str, Any] = {"marker": "o", "color": DATA, "ms": size, "mew": 0, "zorder": 3}
+    axes.plot(_times(values), values, linestyle="none", **look | options)
 
 
 def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:

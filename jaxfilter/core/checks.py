@@ -68,6 +68,15 @@ def observations(y: Any, size: int | None = None) -> Float[Array, "T n"]:
     return y.reshape(len(y), columns)
 
 
+def row(name: str, value: Any, size: int) -> Float[Array, " size"]:
+    """One row of a stream, as a vector."""
+    array = real_array(name, value)
+    if array.shape != (size,) and (array.shape, size) != ((), 1):
+        raise ValueError(f"{name} must have shape ({size},); got {array.shape}")
+    refuse_infinite(name, array)
+    return array.reshape(size)
+
+
 def refuse_infinite(name: str, y: Any) -> None:
     if not is_traced(y) and (infinite := np.isinf(np.asarray(y))).any():
         place = [int(index) for index in np.argwhere(infinite)[0]]
@@ -86,6 +95,12 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
         limits = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be {limits}; got {number:,}")
     return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
 
 
 def one_of(name: str, value: Any, options: Collection[str]) -> str:

@@ -1,12 +1,15 @@
 """Control over which operations XLA merges into one loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+# XLA calls these one element at a time.
+_COSTLY = {"sin", "cos", "tan", "pow", "log", "log1p", "expm1", "atan2", "lgamma"}
 
 
 def apart(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -22,3 +25,26 @@ def apart(function: Callable[..., Any], *arrays: Any) -> Any:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
     return lax.cond(lax.optimization_barrier(jnp.array(True)), traced, never, *arrays)
+
+
+def with_shared_part_apart(jaxpr: Any, own: Sequence[Any], *values: Any) -> list[Any]:
+    """Evaluate `jaxpr`, with what does not depend on the inputs `own` computed first, and once.
+
+    A term such as cos(t) would otherwise be computed again for every particle or series.
+    """
+    reached, shared, rest = set(map(id, own)), [], []
+    for eqn in jaxpr.eqns:
+        if eqn.effects or any(id(var) in reached for var in eqn.invars):
+            reached.update(map(id, eqn.outvars))
+            rest.append(eqn)
+        else:
+            shared.append(eqn)
+    costly = [var for eqn in shared if eqn.primitive.name in _COSTLY for var in eqn.outvars]
+    if not costly:
+        return jax.core.eval_jaxpr(jaxpr, [], *values)
+    given = {var: x for var, x in zip(jaxpr.invars, values, strict=True) if id(var) not in reached}
+    early = jaxpr.replace(invars=list(given), outvars=costly, eqns=shared, effects=frozenset())
+    ready = apart(functools.partial(jax.core.eval_jaxpr, early, []), *given.values())
+    cheap = [eqn for eqn in shared if eqn.primitive.name not in _COSTLY]
+    late = jaxpr.replace(invars=[*jaxpr.invars, *costly], eqns=cheap + rest)
+    return jax.core.eval_jaxpr(late, [], *values, *ready)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfilter.core import series
+
 Params = ParamSpec("Params")
 Returned = TypeVar("Returned")
 
@@ -153,4 +155,6 @@ class LogProduct(NamedTuple):
         return LogProduct(product * scale, self.exponent + power.astype(product.dtype))
 
     def log(self) -> Float[Array, ""]:
-        return jnp.log(self.mantissa) + self.exponent * jnp.log(2.0)
+        edge = jnp.where(self.mantissa == 0, -jnp.inf, jnp.nan)
+        usable = (self.mantissa > 0) & jnp.isfinite(self.mantissa)
+        return jnp.where(usable, series.log(self.mantissa), edge) + self.exponent * jnp.log(2.0)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxfilter.core import series
 from jaxfilter.core.fusion import apart
 
 Shape = tuple[int, ...]
@@ -38,7 +39,7 @@ def uniform(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
 
 
 def exponential(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
-    return -_log(uniform(key, shape, dtype))
+    return -series.log(uniform(key, shape, dtype))
 
 
 def normal(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
@@ -47,7 +48,7 @@ def normal(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
     if size < _FEW:
         return jax.random.normal(key, shape, dtype)
     pairs = -(-size // 2)
-    radius = jnp.sqrt(-2 * _log(_unit(*_block(key, pairs, 0), dtype)))
+    radius = jnp.sqrt(-2 * series.log(_unit(*_block(key, pairs, 0), dtype)))
     angle, signs = _block(key, pairs, 1)
     quarter = _unit(angle, signs, dtype) * (math.pi / 2)
     return apart(_sides, radius, quarter, signs)[:size].reshape(shape)
@@ -56,7 +57,7 @@ def normal(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
 def _sides(radius: Array, angle: Array, signs: Words) -> Array:
     """All the sines and then all the cosines, each with a sign of its own."""
     pairs = (signs & 1, angle), (signs & 2, math.pi / 2 - angle)
-    return jnp.concatenate([jnp.where(sign, radius, -radius) * _sine(x) for sign, x in pairs])
+    return jnp.concatenate([jnp.where(sign, radius, -radius) * series.sine(x) for sign, x in pairs])
 
 
 def _block(key: PRNGKeyArray, size: int, stream: int) -> tuple[Words, Words]:
@@ -86,28 +87,3 @@ def _unit(high: Words, low: Words, dtype: Any) -> Float[Array, "..."]:
     coarse, fine = ((word >> 8).astype(jnp.int32).astype(dtype) for word in (high, low))
     finest = (high & 255).astype(jnp.int32).astype(dtype)
     return (coarse + (fine + (finest + 0.5) * 2.0**-8) * 2.0**-24) * 2.0**-24
-
-
-def _log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """For normal positive x = m 2ᵉ with m near 1: e log 2 + 2 artanh((m - 1) / (m + 1))."""
-    layout = jnp.finfo(x.dtype)
-    whole = np.dtype(f"int{layout.bits}")
-    bits = lax.bitcast_convert_type(x, whole)
-    power = (bits - np.array(0.5**0.5, x.dtype).view(whole)) >> layout.nmant
-    mantissa = lax.bitcast_convert_type(bits - (power << layout.nmant), x.dtype)
-    s = (mantissa - 1) / (mantissa + 1)
-    terms = [2 / (2 * k + 1) for k in range(10 if layout.bits == 64 else 5)]
-    return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _polynomial(terms, s * s)
-
-
-def _sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """From 0 to π/2."""
-    count = 11 if x.dtype.itemsize == 8 else 7
-    return x * _polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(count)], x * x)
-
-
-def _polynomial(rising: list[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
-    total: Any = rising[-1]
-    for coefficient in rising[-2::-1]:
-        total = total * x + coefficient
-    return total

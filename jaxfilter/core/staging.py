@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxfilter.core.fusion import with_shared_part_apart
 from jaxfilter.core.pytree import Module, static
 
 _KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
@@ -39,12 +40,15 @@ class Staged(Module):
 
     numbers: list[Any]
     program: _Program = static()
+    timed: bool = static()  # the last argument is t, which all members of a batch share
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
-        values = jax.core.eval_jaxpr(
-            jaxpr, [], *map(_as_type_of, jaxpr.invars, [*self.numbers, *jax.tree.leaves(args)])
-        )
+        inputs = map(_as_type_of, jaxpr.invars, [*self.numbers, *jax.tree.leaves(args)])
+        if self.timed:
+            values = with_shared_part_apart(jaxpr, jaxpr.invars[len(self.numbers) : -1], *inputs)
+        else:
+            values = jax.core.eval_jaxpr(jaxpr, [], *inputs)
         return jax.tree.unflatten(self.program.structure, values)
 
     @property
@@ -57,7 +61,7 @@ class Staged(Module):
         return _peak_bytes(self.program.jaxpr)
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+def stage(function: Callable[..., Any], *examples: Any, timed: bool = False) -> Staged:
     closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     jaxpr, numbers = closed.jaxpr, list(closed.consts)
     slots = list(jaxpr.constvars)
@@ -74,7 +78,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     eqns = [eqn.replace(invars=list(map(hoist, eqn.invars))) for eqn in jaxpr.eqns]
     outvars = list(map(hoist, jaxpr.outvars))
     jaxpr = jaxpr.replace(constvars=[], invars=[*slots, *jaxpr.invars], outvars=outvars, eqns=eqns)
-    return Staged(numbers, _Program(jaxpr, outputs))
+    return Staged(numbers, _Program(jaxpr, outputs), timed)
 
 
 def _as_type_of(var: Any, value: Any) -> Any:

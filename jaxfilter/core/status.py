@@ -31,6 +31,8 @@ class Status(enum.IntEnum):
     OUT_OF_BOUNDS = 14
     GRID_TOO_COARSE = 15
     NO_VARIANCE = 16
+    COLLINEAR = 17
+    OUTSIDE_WINDOW = 18
 
     @property
     def message(self) -> str:
@@ -60,8 +62,7 @@ _MESSAGES = {
         "that the likelihood is bounded"
     ),
     Status.EXACT_FIT: (
-        "the series is constant, or the model fits it without error, so the likelihood has no "
-        "maximum"
+        "a series is constant, or the model fits it without error, so the likelihood has no maximum"
     ),
     Status.TOO_FEW_ROWS: (
         "too few values are observed: each diffuse state and each free parameter needs one"
@@ -75,6 +76,11 @@ _MESSAGES = {
         "this method needs every noise to have a variance, and one has none, as with Cauchy noise; "
         "use jf.Particle, jf.Grid or jf.RaoBlackwell"
     ),
+    Status.COLLINEAR: (
+        "one series is a linear function of the others, so the likelihood has no maximum; leave "
+        "it out"
+    ),
+    Status.OUTSIDE_WINDOW: "an update was to a row further from the end than the window reaches",
     Status.WEIGHTS_COLLAPSED: (
         "in some row, fewer than 2 particles held all the weight, so the estimates are unreliable; "
         "use more particles, resampling or a proposal, or allow for outliers in the model"

@@ -13,18 +13,16 @@ from jaxfilter.arguments import arguments
 from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Key, Method, Rows, cast
 from jaxfilter.core.staging import Staged
-from jaxfilter.core.status import (
-    Status,
-    first_failure,
-    has_result,
-)
+from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.fitting.minimise import Minimum, minimise
 from jaxfilter.fitting.result import Fit
 from jaxfilter.fitting.space import Space
 from jaxfilter.fitting.starts import screen
 from jaxfilter.fitting.stochastic import minimise_noisy
+from jaxfilter.fitting.varma_starts import varma_starts
 from jaxfilter.models.constraints import Fixed, Parameter
 from jaxfilter.models.family import Family, Params
+from jaxfilter.models.varma import VARMA
 
 
 def values_of(parameters: dict[str, Parameter]) -> Params:
@@ -46,13 +44,13 @@ def run_fit(
     source, space, chosen, y = lax.stop_gradient((source, space, chosen, y))
     family = source if isinstance(source, Family) else None
     build = source.build if isinstance(source, Family) else source
-    space, starts, exact = _begin(family, space, chosen, y)
+    space, starts, hopeless = _begin(family, space, chosen, y)
     count = jnp.sum(~jnp.isnan(y))
     example = jax.eval_shape(build, values_of(space.parameters))
     status = first_failure(
         (jnp.isinf(y).any(), Status.INVALID_DATA),
         (count < example._diffuse_states + space.size, Status.TOO_FEW_ROWS),
-        (exact, Status.EXACT_FIT),
+        (True, hopeless),
     )
 
     def score(params: Params, method: Method, key: Key) -> tuple[Array, Array]:
@@ -126,27 +124,35 @@ def run_fit(
 def _begin(
     family: Family | None, space: Space, chosen: list[Params], y: Rows
 ) -> tuple[Space, Params, Array]:
-    """The space scaled to the starts, those starts along a first axis, and if the fit is exact."""
-    found, exact = {name: p.value[None] for name, p in space.parameters.items()}, jnp.array(False)
-    if family is not None and any(name not in chosen[0] for name in space.free):
+    """The space scaled to the starts, those starts along a first axis, and a status."""
+    found, status = {name: p.value[None] for name, p in space.parameters.items()}, first_failure()
+    if isinstance(family, VARMA) and space.size:
+        parameters, found, status = varma_starts(family, space.parameters, y)
+        space = Space(parameters)
+    elif family is not None and any(name not in chosen[0] for name in space.free):
         held = {n: p.value for n, p in space.parameters.items() if isinstance(p, Fixed)}
         found, exact = screen(family, y, held)
+        status = first_failure((exact, Status.EXACT_FIT))
     starts = {
         name: jnp.concatenate([jnp.broadcast_to(c.get(name, array), array.shape) for c in chosen])
         for name, array in found.items()
     }
     # A variance must be able to fall far below its smallest start before it counts as zero.
     units = {n: p.scaled_to(starts[n]) for n, p in space.free.items() if n not in chosen[0]}
-    return Space(space.parameters | units), starts, exact
+    return Space(space.parameters | units), starts, status
 
 
 def _standard_errors(space: Space, minimum: Minimum) -> Params:
     """By the delta method. NaN at a bound, and where the data do not determine a parameter."""
-    x = minimum.point.x
-    if minimum.covariance is None:
-        return space.split(jnp.full_like(x, jnp.nan))
-    jacobian = jax.jacfwd(functools.partial(space.each, lambda p, x: p.constrain(x)))(x)
-    errors = jnp.sqrt(((jacobian @ minimum.covariance) * jacobian).sum(1))
+    x, covariance = minimum.point.x, minimum.covariance
+    if covariance is None:
+        return {name: jnp.full_like(p.value, jnp.nan) for name, p in space.free.items()}
     void = minimum.flat | space.each(lambda p, *pieces: p.at_bound(*pieces), x, minimum.curvature)
-    void = ((jacobian != 0) & void).any(1) | void | ~minimum.converged
-    return space.split(jnp.where(void, jnp.nan, errors))
+
+    def errors(jacobian: Array) -> Array:
+        # At a bound the Jacobian can vanish.
+        unknown = ((jacobian != 0) & void).any(-1) | (jacobian == 0).all(-1) | ~minimum.converged
+        return jnp.where(unknown, jnp.nan, jnp.sqrt(((jacobian @ covariance) * jacobian).sum(-1)))
+
+    jacobians = jax.jacfwd(space.constrain)(x)
+    return {name: errors(jacobians[name]) for name in space.free}

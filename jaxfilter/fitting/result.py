@@ -1,7 +1,7 @@
 """What `jf.fit` returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jaxfilter.fitting.diagnostics import Test, diagnose
 from jaxfilter.fitting.summary import summarise
 from jaxfilter.models.family import Family, Params
 from jaxfilter.models.structural import Structural
+from jaxfilter.models.varma import VARMA
+
+FamilyT = TypeVar("FamilyT", bound=Family)
 
 
 class Fit(Module):
@@ -84,6 +87,20 @@ class Fit(Module):
         means, errors = smoothed.mean[-1, len(names) :], smoothed.std[-1, len(names) :]
         return dict(zip(regressors, zip(means, errors, strict=True), strict=True))
 
+    def filled(self) -> Result:
+        """For a `VARMA`, `y` with each missing value estimated from all the data."""
+        self._family_of(VARMA, "fills gaps")
+        model: Any = self._model
+        smoothed = verbs.smooth(model, self.y, self.method, key=self.key, readout=model.observation)
+        return _with_known(smoothed, self._params.get("mean", 0), self.y)
+
+    def impulse_responses(
+        self, steps: int, *, orthogonal: bool = False
+    ) -> Float[Array, "steps+1 n n"]:
+        """`VARMA.impulse_responses` at the estimates."""
+        family = self._family_of(VARMA, "has impulse responses")
+        return family.impulse_responses(self._single.params, steps, orthogonal=orthogonal)
+
     def residuals(self) -> Float[Array, "T n"]:
         """Standardised one-step errors. NaN for a value missing or spent on a diffuse state."""
         return self._filtered().residuals
@@ -95,6 +112,7 @@ class Fit(Module):
         period = getattr(self.family, "seasonal", None) or 0
         columns = np.asarray(extras["residuals"], float).T
         fitted = max(self.free_parameters // len(columns) - 1, 0)  # the scale costs none
+        fitted = self.family.p + self.family.q if isinstance(self.family, VARMA) else fitted
         return {
             name + (f"[{at}]" if len(columns) > 1 else ""): test
             for at, column in enumerate(columns)
@@ -132,10 +150,11 @@ class Fit(Module):
 
     @property
     def _structural(self) -> Structural:
-        if not isinstance(self.family, Structural):
-            raise TypeError(
-                "only a fit of jf.Structural has components; use jf.smooth(fit.model, y)"
-            )
+        return self._family_of(Structural, "has components")
+
+    def _family_of(self, kind: type[FamilyT], offer: str) -> FamilyT:
+        if not isinstance(self.family, kind):
+            raise TypeError(f"only a fit of jf.{kind.__name__} {offer}; others have fit.model")
         return self.family
 
     def _filtered(self) -> Result:
@@ -158,6 +177,15 @@ class Fit(Module):
             quantiles=quantiles,
             readout=readout,
         )
+
+
+@jax.jit
+def _with_known(smoothed: Result, offset: Array, y: Rows) -> Result:
+    """Add the mean back, and make what was observed exact."""
+    gap = jnp.isnan(y)
+    assert smoothed.cov is not None and smoothed.var is not None
+    mean, var = jnp.where(gap, smoothed.mean + offset, y), smoothed.var * gap
+    return replace(smoothed, mean=mean, var=var, cov=smoothed.cov * (gap[..., None] & gap[:, None]))
 
 
 def _column(result: Result, at: int) -> Result:

@@ -17,6 +17,7 @@ from jaxfilter.core.method import cast
 # The weak Wolfe conditions: enough of a decrease, and a slope that has flattened enough.
 _DECREASE, _FLATTENING = 1e-4, 0.9
 _MOST_TRIES = 16
+_LONGEST_MEMORY = 200
 # In free numbers. A variance then changes at most 55-fold in a step.
 _LONGEST_MOVE = 2.0
 
@@ -84,7 +85,7 @@ class QuasiNewton(NamedTuple):
         # Curvature that is not positive would spoil the history, so it starts again.
         learnt = choose(new_slope > slope, history, self._blank(new.x))
         position = learnt.params + line.length * line.in_basis
-        descent, learnt = _LBFGS.update(self._pull(new.gradient), learnt, position)
+        descent, learnt = _lbfgs(new.x).update(self._pull(new.gradient), learnt, position)
         ahead = self._line(-descent.astype(new.x.dtype))
         arrived = ~(-new.gradient @ ahead.direction / 2 > self.resolution(new.value))
 
@@ -96,7 +97,7 @@ class QuasiNewton(NamedTuple):
         return Progress(best.x + line.length * line.direction, best, done, (history, line))
 
     def _blank(self, x: Array) -> Any:
-        return cast(_LBFGS.init(x), x.dtype)
+        return cast(_lbfgs(x).init(x), x.dtype)
 
     def _line(self, in_basis: Array) -> _Line:
         direction = in_basis if self.basis is None else (self.basis * in_basis).sum(1)
@@ -109,7 +110,9 @@ class QuasiNewton(NamedTuple):
         return gradient if self.basis is None else (self.basis.T * gradient).sum(1)
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=8)
+def _lbfgs(x: Float[Array, " k"]) -> optax.GradientTransformation:
+    """A long memory costs little beside a likelihood, and saves steps if parameters interact."""
+    return optax.scale_by_lbfgs(memory_size=min(max(2 * len(x), 8), _LONGEST_MEMORY))
 
 
 def _retry(line: _Line, too_short: Array, rise: Array, slope: Array) -> _Line:

@@ -1,5 +1,6 @@
 """Named, constrained parameters as one vector of free numbers."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,13 +21,13 @@ class Space(Module):
 
     @property
     def size(self) -> int:
-        return sum(parameter.value.size for parameter in self.free.values())
+        return sum(math.prod(parameter.free_shape) for parameter in self.free.values())
 
     def split(self, x: Array) -> dict[str, Array]:
         pieces, at = {}, 0
         for name, parameter in self.free.items():
-            pieces[name] = x[at : at + parameter.value.size].reshape(parameter.value.shape)
-            at += parameter.value.size
+            size = math.prod(parameter.free_shape)
+            pieces[name], at = x[at : at + size].reshape(parameter.free_shape), at + size
         return pieces
 
     def each(self, function: Callable[..., Array], *vectors: Array) -> Array:

@@ -23,6 +23,10 @@ class Parameter(Module):
         """Whether that scale is known. For a plain number, it is only a guess from the start."""
         return type(self) is not Parameter
 
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
     def starting_at(self, name: str, value: ArrayLike) -> Self:
         """The same constraint with another start."""
         value = _finite(name, value)

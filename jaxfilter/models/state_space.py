@@ -123,8 +123,8 @@ class StateSpace(Model):
         try:
             return replace(
                 self,
-                transition=stage(transition, x, v, TIME),
-                observation=stage(observation, x, TIME),
+                transition=stage(transition, x, v, TIME, timed=True),
+                observation=stage(observation, x, TIME, timed=True),
                 transition_log_prob=density and stage(lambda *a: jnp.sum(density(*a)), x, x, TIME),
                 _staged=dtype,
             )

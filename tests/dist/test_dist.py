@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 from jaxfilter import dist
-from jaxfilter.core import random
+from jaxfilter.core import random, series
 
 KEY = jax.random.key(0)
 PAIRS = {
@@ -89,8 +89,8 @@ def test_the_cipher_is_threefry():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_series_are_exact_to_rounding_and_normals_are_independent(dtype):
     x, eps = np.geomspace(2.0**-60, 1, 1000).astype(dtype), np.finfo(dtype).eps
-    np.testing.assert_allclose(jax.jit(random._log)(x), np.log(x.astype(float)), rtol=4 * eps)
-    np.testing.assert_allclose(jax.jit(random._sine)(x * 1.57), np.sin(x * 1.57), rtol=4 * eps)
+    np.testing.assert_allclose(jax.jit(series.log)(x), np.log(x.astype(float)), rtol=4 * eps)
+    np.testing.assert_allclose(jax.jit(series.sine)(x * 1.57), np.sin(x * 1.57), rtol=4 * eps)
     z = np.asarray(jax.jit(lambda: random.normal(KEY, (2, 200_000), dtype))())
     assert z.dtype == dtype and stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     for power in (1, 2):  # the two rows are the two sides of the same triangles

@@ -3,7 +3,7 @@
 import inspect
 from typing import Annotated, Any, ClassVar, Literal, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from jaxfilter.app.tables.options import ReadOptions
 
@@ -14,6 +14,31 @@ Coverage = Annotated[float, Field(gt=0, lt=1, description="Probability inside ea
 ForecastSteps = Annotated[
     int, Field(ge=0, le=MAX_FORECAST_STEPS, title="STEPS", description="Rows to forecast.")
 ]
+
+
+Orders = int | list[int] | Literal["auto"]
+
+
+def orders_up_to(highest: int) -> BeforeValidator:
+    allowed = {str(order): order for order in range(highest + 1)}
+
+    def parse(value: Any) -> Orders:
+        if value == "auto":
+            return "auto"
+        items = value if isinstance(value, list) else str(value).split(",")
+        words = [str(item).strip() for item in items]
+        if not words or any(word not in allowed for word in words):
+            raise ValueError(f"should be an order from 0 to {highest}, a list of them, or 'auto'")
+        orders = sorted({allowed[word] for word in words})
+        return orders if len(orders) > 1 else orders[0]
+
+    return BeforeValidator(parse)
+
+
+def listed_orders(orders: Orders, auto: list[int]) -> list[int]:
+    if orders == "auto":
+        return auto
+    return [orders] if isinstance(orders, int) else orders
 
 
 class TaskConfig(BaseModel):

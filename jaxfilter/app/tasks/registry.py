@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
+from jaxfilter.app.tasks.forecast.schema import ForecastConfig
 from jaxfilter.app.tasks.function.schema import FunctionConfig
 from jaxfilter.app.tasks.model.schema import ModelConfig
 from jaxfilter.app.tasks.study.schema import StudyConfig
@@ -23,6 +24,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "decompose": Task(DecomposeConfig, "jaxfilter.app.tasks.decompose.run"),
+    "forecast": Task(ForecastConfig, "jaxfilter.app.tasks.forecast.run"),
     "volatility": Task(VolatilityConfig, "jaxfilter.app.tasks.volatility.run"),
     "model": Task(ModelConfig, "jaxfilter.app.tasks.model.run", has_command=False),
     "study": Task(StudyConfig, "jaxfilter.app.tasks.study.run", has_command=False),

@@ -1,10 +1,11 @@
 """The models that a config asks for, checked against the size limits."""
 
 import jaxfilter as jf
+from jaxfilter.app.config.schema import listed_orders
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tasks.columns import check_output_size
 from jaxfilter.app.tasks.decompose.data import Data
-from jaxfilter.app.tasks.decompose.schema import DecomposeConfig, Orders
+from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 
 MAX_CANDIDATES = 24
 MAX_STATES = 500
@@ -19,8 +20,8 @@ def build_candidates(config: DecomposeConfig, data: Data, notes: list[str]) -> l
     """Return a family for each pair of trend and AR orders."""
     orders = [
         (trend, ar)
-        for trend in _listed(config.trend, auto=[1, 2])
-        for ar in _listed(config.ar, auto=[0, 1, 2])
+        for trend in listed_orders(config.trend, auto=[1, 2])
+        for ar in listed_orders(config.ar, auto=[0, 1, 2])
     ]
     if len(orders) > MAX_CANDIDATES:
         raise InputError(
@@ -39,12 +40,6 @@ def build_candidates(config: DecomposeConfig, data: Data, notes: list[str]) -> l
         raise InputError(f"The model is not valid: {str(error).rstrip('.')}.") from None
     _check_size(max(family.state_size for family in candidates), data)
     return candidates
-
-
-def _listed(orders: Orders, auto: list[int]) -> list[int]:
-    if orders == "auto":
-        return auto
-    return [orders] if isinstance(orders, int) else orders
 
 
 def _season(

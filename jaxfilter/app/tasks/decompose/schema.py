@@ -5,28 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from jaxfilter.app.config.schema import Coverage, ForecastSteps, TableConfig
+from jaxfilter.app.config.schema import Coverage, ForecastSteps, Orders, TableConfig, orders_up_to
 
 MAX_TREND_ORDER = 3
 MAX_AR_ORDER = 24
-
-Orders = int | list[int] | Literal["auto"]
-
-
-def _orders_up_to(highest: int) -> BeforeValidator:
-    allowed = {str(order): order for order in range(highest + 1)}
-
-    def parse(value: Any) -> Orders:
-        if value == "auto":
-            return "auto"
-        items = value if isinstance(value, list) else str(value).split(",")
-        words = [str(item).strip() for item in items]
-        if not words or any(word not in allowed for word in words):
-            raise ValueError(f"should be an order from 0 to {highest}, a list of them, or 'auto'")
-        orders = sorted({allowed[word] for word in words})
-        return orders if len(orders) > 1 else orders[0]
-
-    return BeforeValidator(parse)
 
 
 def _parse_period(value: Any) -> int | float | str:
@@ -65,7 +47,7 @@ class DecomposeConfig(TableConfig):
     FILE is a CSV, TSV, Excel or Parquet file, or the name of a bundled data set.
     """
 
-    trend: Annotated[Orders, _orders_up_to(MAX_TREND_ORDER)] = Field(
+    trend: Annotated[Orders, orders_up_to(MAX_TREND_ORDER)] = Field(
         default="auto",
         title="ORDER",
         description="Order of the trend, 0 to 3, or a list such as 1,2,3 to choose from by AIC; "
@@ -81,7 +63,7 @@ class DecomposeConfig(TableConfig):
     harmonics: int | None = Field(
         default=None, ge=1, description="Build the season from this many sine waves."
     )
-    ar: Annotated[Orders, _orders_up_to(MAX_AR_ORDER)] = Field(
+    ar: Annotated[Orders, orders_up_to(MAX_AR_ORDER)] = Field(
         default=0,
         title="ORDER",
         description="Order of an autoregressive component, or a list; auto is 0,1,2.",

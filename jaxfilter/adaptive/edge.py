@@ -1,0 +1,177 @@
+"""Series that are published up to different dates, and revised (Cipra and Motyková, §3.3)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfilter.arguments import MOST_ROWS, arguments, overall_status
+from jaxfilter.core import checks, linalg, loops
+from jaxfilter.core.linalg import full_precision
+from jaxfilter.core.method import Rows
+from jaxfilter.core.pytree import Module, replace
+from jaxfilter.core.results import Result, Save
+from jaxfilter.core.status import Status, first_failure, raise_on_failure
+from jaxfilter.methods.kalman.method import Kalman
+from jaxfilter.models.linear import LinearGaussian
+
+_KALMAN = Kalman()
+
+
+class RaggedEdge(Module):
+    """The latest rows of a record, with the Kalman filter's state before each of them."""
+
+    _model: LinearGaussian
+    # Both are rings: row t is at t modulo their length.
+    _rows: Float[Array, "window n"]
+    _before: Any  # (belief, log-likelihood), for one more row than the window
+    length: Int[Array, ""]
+    rows_rerun: Int[Array, ""]  # by the last update
+    status: Int[Array, ""]
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return _at(self._before, self.length)[1]
+
+    def update(self, row: ArrayLike, value: ArrayLike, column: int | None = None) -> "RaggedEdge":
+        """Set one late, revised or new value, or a whole row, and filter again from that row.
+
+        `row` counts from the first row of the original `y`. NaN withdraws a value. A row past the
+        end extends the record, and any rows between are missing.
+        """
+        window, series = self._rows.shape
+        if not checks.is_traced(row):
+            row = checks.whole_number("row", row, 0, MOST_ROWS - window)
+            if not checks.is_traced(self.length):
+                first, last = max(int(self.length) - window, 0), int(self.length) + window - 1
+                if not first <= row <= last:
+                    raise ValueError(
+                        f"row must be from {first} to {last}, as the window is {window}; got {row}"
+                    )
+        chosen = jnp.ones(series, bool)
+        if column is not None:
+            chosen = jnp.arange(series) == checks.whole_number("column", column, 0, series - 1)
+        value = checks.row("value", value, series if column is None else 1)
+        edge = _update(self, row, value, chosen)
+        raise_on_failure(edge.status)
+        return edge
+
+    def forecast(self, steps: int, *, quantiles: Sequence[float] = ()) -> Result:
+        """The `steps` rows after the last."""
+        steps = checks.whole_number("steps", steps, most=MOST_ROWS)
+        result = _forecast(self, steps, Save(levels=checks.probabilities("quantiles", quantiles)))
+        raise_on_failure(result.status)
+        return result
+
+    def nowcast(self) -> Result:
+        """The last row, with what is not yet published estimated. `.mean` has shape (1, n)."""
+        result = _nowcast(self)
+        raise_on_failure(result.status)
+        return result
+
+
+def ragged_edge(model: LinearGaussian, y: ArrayLike, *, window: int | None = None) -> RaggedEdge:
+    """Filter `y`, and keep what lets its last `window` rows be changed. The default is all of y."""
+    checked, y, _, _ = arguments(model, y, _KALMAN, None)
+    window = len(y) if window is None else checks.whole_number("window", window, most=MOST_ROWS)
+    edge = _begin(checked, y, window)
+    raise_on_failure(edge.status)
+    return edge
+
+
+def _at(ring: Any, t: Array) -> Any:
+    return jax.tree.map(lambda array: array[t % len(array)], ring)
+
+
+def _row_step(model: LinearGaussian, dtype: Any) -> Any:
+    """One row of the filter, with the model prepared outside the loop that calls it."""
+    system = _KALMAN.prepare(model, dtype)
+
+    def advance(carry: Any, y: Array, t: Array, keep: Any = None) -> tuple[Any, Any]:
+        inputs = _KALMAN, loops.at_row(system, t), y
+        return loops.one_row(_KALMAN._transition(keep), carry, inputs, t)
+
+    return advance
+
+
+def _predicted(method: Kalman, system: Any, belief: Any, _: Any, t: Array) -> tuple[Array, Array]:
+    return method.predict_observation(system, belief, t, ())
+
+
+def _rerun(edge: RaggedEdge, rows: Rows, first: Array, end: Array) -> RaggedEdge:
+    advance = _row_step(edge._model, rows.dtype)
+
+    def one(t: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry = advance(state[0], _at(rows, t), t)[0]
+        stored = jax.tree.map(lambda ring, x: ring.at[(t + 1) % len(ring)].set(x), state[1], carry)
+        return carry, stored
+
+    (_, total), before = lax.fori_loop(first, end, one, (_at(edge._before, first), edge._before))
+    own = first_failure((end > (edge._model.rows or MOST_ROWS), Status.PAST_LAST_ROW))
+    status = overall_status(edge._model, rows, total, own, jnp.zeros(()))
+    return replace(edge, _before=before, length=end, rows_rerun=end - first, status=status)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@full_precision
+def _begin(model: LinearGaussian, y: Rows, window: int) -> RaggedEdge:
+    carry = _KALMAN.start(_KALMAN.prepare(model, y.dtype), None), jnp.zeros((), y.dtype)
+    before = jax.tree.map(lambda x: jnp.broadcast_to(x, (window + 1, *jnp.shape(x))), carry)
+    kept = jnp.arange(max(len(y) - window, 0), len(y))
+    rows = jnp.full((window, y.shape[1]), jnp.nan, y.dtype).at[kept % window].set(y[kept])
+    zero = jnp.int32(0)
+    return _rerun(RaggedEdge(model, rows, before, zero, zero, zero), y, zero, zero + len(y))
+
+
+@jax.jit
+@full_precision
+def _update(edge: RaggedEdge, row: Array, value: Array, chosen: Array) -> RaggedEdge:
+    window, row = len(edge._rows), jnp.int32(row)
+    outside = (row < jnp.maximum(edge.length - window, 0)) | (row >= edge.length + window)
+    row = jnp.where(outside, edge.length, row)
+    fresh = (jnp.arange(window) - edge.length) % window <= row - edge.length
+    rows = jnp.where(fresh[:, None], jnp.nan, edge._rows)
+    rows = rows.at[row % window].set(jnp.where(chosen, value.astype(rows.dtype), _at(rows, row)))
+    first, end = jnp.minimum(row, edge.length), jnp.maximum(row + 1, edge.length)
+    after = _rerun(replace(edge, _rows=rows), rows, first, end)
+    lost = outside | (edge.status == Status.OUTSIDE_WINDOW)
+    return replace(after, status=first_failure((lost, Status.OUTSIDE_WINDOW), (True, after.status)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@full_precision
+def _forecast(edge: RaggedEdge, steps: int, save: Save) -> Result:
+    advance, unseen = _row_step(edge._model, edge._rows.dtype), edge._rows[0] * jnp.nan
+
+    def one(carry: Any, t: Array) -> tuple[Any, Any]:
+        carry, moments = advance(carry, unseen, t, _predicted)
+        return carry, save.row(*moments)
+
+    times = edge.length + jnp.arange(steps, dtype=jnp.int32)
+    return _result(edge, lax.scan(one, _at(edge._before, edge.length), times)[1], save, steps)
+
+
+@jax.jit
+@full_precision
+def _nowcast(edge: RaggedEdge) -> Result:
+    t = edge.length - 1
+    y, advance = _at(edge._rows, t), _row_step(edge._model, edge._rows.dtype)
+    mean, cov = advance(_at(edge._before, t), y * jnp.nan, t, _predicted)[1]
+    known = ~jnp.isnan(y)
+    gain = linalg.solve(cov * jnp.outer(known, known), cov * known[:, None]).T
+    mean = jnp.where(known, y, mean + gain @ jnp.where(known, y - mean, 0))
+    row = Save().row(mean, (cov - gain @ cov) * jnp.outer(~known, ~known))
+    return _result(edge, jax.tree.map(lambda x: x[None], row), Save(), 0)
+
+
+def _result(edge: RaggedEdge, rows: dict[str, Any], save: Save, ahead: int) -> Result:
+    status = first_failure(
+        (edge.status != Status.OK, edge.status),
+        (edge.length > (edge._model.rows or MOST_ROWS) - ahead, Status.PAST_LAST_ROW),
+        (jnp.isnan(rows["mean"]).any() | jnp.isnan(rows["var"]).any(), Status.NOT_FINITE),
+    )
+    return _KALMAN._result(rows, save, edge.log_likelihood, status)

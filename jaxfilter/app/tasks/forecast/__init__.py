@@ -1,0 +1,1 @@
+"""Filling and forecasting several related series with a VARMA model."""

@@ -1,0 +1,1 @@
+"""Estimators whose coefficients are updated row by row."""

@@ -1,0 +1,131 @@
+"""`jf.VARMA`: several series that depend on their own past values and shocks."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfilter.core import linalg
+from jaxfilter.core.checks import flag, is_traced, real_array, whole_number
+from jaxfilter.core.pytree import static
+from jaxfilter.models.constraints import Parameter
+from jaxfilter.models.family import Family, Params
+from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.matrix_constraints import Covariance, Location, StableLags, refuse_unstable
+
+MOST_LAGS = 100
+MOST_COEFFICIENTS = 5000
+MOST_RESPONSES = 100_000
+
+
+class VARMA(Family):
+    """y[t] - μ = Σ Φᵢ (y[t-i] - μ) + ε[t] + Σ Θⱼ ε[t-j],  ε ~ N(0, Σ), started stationary.
+
+    The parameters are `ar` (p, n, n), `ma` (q, n, n), `noise_cov` (n, n) and `mean` (n,), where
+    the model has them. The first n states are y - μ.
+
+    Args:
+        p: The number of lagged values.
+        q: The number of lagged shocks.
+        intercept: Whether to estimate μ. Otherwise it is 0.
+    """
+
+    p: int = static(default=1)
+    q: int = static(default=0)
+    intercept: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        self._set(
+            p=whole_number("p", self.p, 0, MOST_LAGS),
+            q=whole_number("q", self.q, 0, MOST_LAGS),
+            intercept=flag("intercept", self.intercept),
+        )
+
+    def __repr__(self) -> str:
+        return f"VARMA(p={self.p}, q={self.q}{'' if self.intercept else ', intercept=False'})"
+
+    def build(self, params: Params) -> LinearGaussian:
+        params = self._read_all(params)
+        F, G = self._matrices(params)
+        states, series = G.shape
+        pattern = np.eye(states, k=series, dtype=bool)
+        pattern[: self.p * series, :series] = True
+        loaded = np.eye(states, series, dtype=bool)
+        loaded[series : (self.q + 1) * series] = True
+        return LinearGaussian(
+            transition=F,
+            transition_cov=params["noise_cov"],
+            noise_loading=G,
+            observation=np.eye(series, states, dtype=F.dtype),
+            observation_cov=np.zeros((series, series), F.dtype),
+            observation_offset=params.get("mean"),
+            initial_cov="stationary",
+        )._knowing(transition=pattern, noise_loading=loaded)
+
+    def impulse_responses(
+        self, params: Params, steps: int, *, orthogonal: bool = False
+    ) -> Float[Array, "steps+1 n n"]:
+        """Entry [h, i, j] is the response of series i, h rows after a unit shock to series j.
+
+        With `orthogonal`, the shocks are the columns of Σ's lower Cholesky factor: each has one
+        standard deviation, and at first moves only its own series and those after it.
+        """
+        steps = whole_number("steps", steps, 0, MOST_RESPONSES)
+        params = self._read_all(params)
+        F, G = self._matrices(params)
+        if flag("orthogonal", orthogonal):
+            G = G @ linalg.factor(jnp.asarray(params["noise_cov"]))
+        return _responses(F, G, steps)
+
+    def _read_all(self, params: Any) -> Params:
+        given = params.get("noise_cov") if hasattr(params, "get") else None
+        shape = () if given is None else real_array("noise_cov", given).shape
+        params = self._read(params, shape[0] if shape else 1)
+        if self.p and not is_traced(params["ar"]) and np.isfinite(params["ar"]).all():
+            refuse_unstable("ar", params["ar"])
+        return params
+
+    def _matrices(self, params: Params) -> tuple[Float[Array, "d d"], Float[Array, "d n"]]:
+        """Block i of the state is the part of y[t+i] - μ that comes from rows up to t."""
+        xp: Any = jnp if is_traced(params) else np
+        series, dtype = len(params["noise_cov"]), params["noise_cov"].dtype
+        states = series * max(self.p, self.q + 1)
+
+        def stacked(*blocks: Any) -> Any:
+            column = xp.concatenate([block.reshape(-1, series) for block in blocks])
+            return xp.pad(column, ((0, states - len(column)), (0, 0)))
+
+        none = np.zeros((0, series), dtype)
+        F = xp.hstack(
+            [stacked(params.get("ar", none)), np.eye(states, states - series, dtype=dtype)]
+        )
+        return F, stacked(np.eye(series, dtype=dtype), params.get("ma", none))
+
+    def _regressors(self, series: int) -> int:
+        """The number of coefficients in one series' equation."""
+        count = series * (self.p + self.q) + self.intercept
+        if series * max(count, series) > MOST_COEFFICIENTS:
+            raise ValueError(
+                f"{self} on {series:,} series has {series * max(count, series):,} coefficients, "
+                f"and the limit is {MOST_COEFFICIENTS:,}; y needs one column for each series"
+            )
+        return count
+
+    def _parameters(self, series: int) -> dict[str, Parameter]:
+        self._regressors(series)
+        unit: Any = np.eye(series)
+        zeros: Any = np.zeros
+        parameters = {
+            "ar": StableLags(zeros((self.p, series, series)), unit, sign=1),
+            "ma": StableLags(zeros((self.q, series, series)), unit, sign=-1),
+            "noise_cov": Covariance(unit, unit),
+            "mean": Location(zeros(series * self.intercept), unit),
+        }
+        return {name: value for name, value in parameters.items() if value.value.size}
+
+
+@linalg.full_precision
+def _responses(F: Array, G: Array, steps: int) -> Float[Array, "steps+1 n n"]:
+    return lax.scan(lambda x, _: (F @ x, x[: G.shape[1]]), jnp.asarray(G), length=steps + 1)[1]
