@@ -25,17 +25,20 @@ def cache_folder() -> str | None:
     return str(folder) if os.access(folder, os.W_OK | os.X_OK) else None
 
 
-def _shorten_compilation() -> None:
-    """Compiling is most of a first run, and jaxlib 0.10's older CPU code generator is quicker."""
-    # XLA reads its flags once, and aborts on one that its version does not know.
-    if "jax" not in sys.modules and version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+def xla_flags() -> list[str]:
+    """Flags for the CPU. XLA aborts on a flag that it does not know, but not on an extra option."""
+    # A loop that touches fewer bytes than this becomes one kernel, not one for each operation.
+    flags = ["--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=131072"]
+    if version("jaxlib").startswith("0.10."):  # its older code generator compiles sooner
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    return flags
 
 
 @contextmanager
 def jax_settings(precision: str) -> Iterator[None]:
     """Apply the settings, and restore them for a program that runs a command in its own process."""
-    _shorten_compilation()
+    if "jax" not in sys.modules:  # XLA reads its flags once
+        os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags()))
     import jax  # Deferred, so that --help and a bad config answer at once.
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 

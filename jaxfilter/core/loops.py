@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxfilter.core import tape
+from jaxfilter.core.derivatives import jvp_of_moving
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
@@ -147,22 +147,6 @@ def map_steps(wrap: Callable[[Step], Step], step: Step | Phases) -> Step | Phase
     return wrap(step)
 
 
-def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` for a custom rule with symbolic zeros: only what moves is differentiated."""
-    leaves, structure = jax.tree.flatten(tuple(primals))
-    dots = jax.tree.leaves(tuple(tangents))
-    moving = {at: dot for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
-
-    def of_moving(values: dict[int, Array]) -> Any:
-        return function(*_rebuilt(structure, leaves, values))
-
-    return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
-
-
-def _rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:
-    return structure.unflatten(changes.get(*pair) for pair in enumerate(leaves))
-
-
 def _one_loop(
     step: Step, length: int, reverse: bool, carry: PyTree, inputs: PyTree, start: Array
 ) -> tuple[PyTree, PyTree]:
@@ -171,7 +155,7 @@ def _one_loop(
 
     def body(carry: PyTree, row: tuple[dict[int, Any], Array]) -> tuple[PyTree, PyTree]:
         values, t = row
-        return step(carry, _rebuilt(structure, nodes, values), t)
+        return step(carry, structure.unflatten(values.get(*pair) for pair in enumerate(nodes)), t)
 
     times = start + jnp.arange(length, dtype=start.dtype)
     return lax.scan(body, carry, (varying, times), reverse=reverse)

@@ -34,9 +34,13 @@ def vector(array: Float[Array, "... d"]) -> Vector:
     return Scalars.of(array, np.ones(size, bool)) if is_unrolled(size) else array
 
 
-def covariance(array: Float[Array, "... d d"]) -> Matrix:
+def square(array: Float[Array, "... d d"]) -> Matrix:
     size = array.shape[-1]
-    return Scalars.of(array, np.ones((size, size), bool)).mirrored() if is_unrolled(size) else array
+    return Scalars.of(array, np.ones((size, size), bool)) if is_unrolled(size) else array
+
+
+def covariance(array: Float[Array, "... d d"]) -> Matrix:
+    return nearly_symmetric(square(array))
 
 
 def dense(operand: Any) -> Float[Array, "..."]:

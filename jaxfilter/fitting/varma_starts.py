@@ -1,10 +1,12 @@
 """Starting values for a VARMA model, from the adaptive estimator."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter.core import lags, linalg
+from jaxfilter.core import lags, linalg, loops
 from jaxfilter.core.method import Rows
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.status import Status, first_failure
@@ -31,14 +33,15 @@ def varma_starts(
     scale = jnp.sqrt(jnp.nanmean((y - centre) ** 2, 0))
     standard = (y - centre) / scale
 
+    def advance(carry: recursion.Carry, inputs: Any, t: Array) -> tuple[recursion.Carry, None]:
+        return recursion.step(inputs[0], carry, inputs[1])[0], None
+
     def estimate(ma_prior: Array) -> Params:
         # Without a lag or an intercept it would have no coefficient at all.
         orders = replace(family, intercept=not family.p + family.q)
         estimator = PredictionError(orders, jnp.ones((), y.dtype), ma_prior)
         first = recursion.start(estimator, series, jnp.ones_like(scale))
-        carry = lax.scan(
-            lambda c, row: (recursion.step(estimator, c, row)[0], None), first, standard
-        )
+        carry = loops.scan(advance, first, (estimator, loops.PerRow(standard)), len(y))
         last, ratios = estimator.estimates(carry[0].inner), scale[:, None] / scale
         return {
             "ar": lags.damped(last[0], _AR_RADIUS) * ratios,

@@ -76,19 +76,21 @@ def assert_gradient_matches_differences(function, arrays, seed=0, step=1e-6, rto
 
 
 VARIANCES = "transition_cov", "transition_offset", "observation_offset", "initial_mean"
-MATRICES = "transition", "observation", "noise_loading", "observation_cov"
+DYNAMICS = "transition", "noise_loading"
+MATRICES = *DYNAMICS, "observation", "observation_cov"
 
 
 @pytest.mark.parametrize(
-    ("d", "rows", "diffuse", "method"),
+    ("d", "rows", "diffuse", "method", "more"),
     [
-        (2, None, None, jf.Kalman()),
-        (2, 14, [True, False], jf.Kalman(concentrate=True)),
-        (5, 14, [True, True, False, True, False], jf.Kalman()),
-        (3, None, [True, False, True], jf.Kalman(square_root=True)),
+        (2, None, None, jf.Kalman(), DYNAMICS),
+        (2, 14, [True, False], jf.Kalman(concentrate=True), ()),
+        (3, None, [True, False, False], jf.Kalman(concentrate=True), DYNAMICS),
+        (5, 14, [True, True, False, True, False], jf.Kalman(), DYNAMICS),
+        (3, None, [True, False, True], jf.Kalman(square_root=True), DYNAMICS),
     ],
 )
-def test_score_from_the_smoother_matches_differences(d, rows, diffuse, method):
+def test_score_from_the_smoother_matches_differences(d, rows, diffuse, method, more):
     model = random_model(2, d, 2, rows, diffuse, correlated=False)
 
     def log_likelihood(arrays):
@@ -97,7 +99,7 @@ def test_score_from_the_smoother_matches_differences(d, rows, diffuse, method):
         changed = model.replace(observation_cov=[[noise[0], 0], [0, noise[1]]], **arrays)
         return jf.log_likelihood(changed, y, method)
 
-    arrays = {name: getattr(model, name) for name in (*VARIANCES, "initial_cov")}
+    arrays = {name: getattr(model, name) for name in (*VARIANCES, *more, "initial_cov")}
     arrays |= {"y": random_data(2, 12, 2), "noise": np.array([0.5, 2.0])}
     assert_gradient_matches_differences(log_likelihood, arrays)
 

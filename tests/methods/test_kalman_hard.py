@@ -86,15 +86,15 @@ def test_noiseless_ar3_for_ten_thousand_rows():
     assert_close(slope, (squares - 10_000) / 2)
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-8), (np.float32, 1e-2)])
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 1e-4)])
 def test_wide_prior_and_tiny_noise_keep_definiteness(dtype, rtol):
     params = {"trend_var": 1e-4, "seasonal_var": 1e-4, "noise_var": 1e-6}
     model = jf.Structural(trend=2, seasonal=7).build(params)
     model = model.replace(diffuse=False, initial_cov=1e6 * np.eye(8))
     y = np.sin(np.arange(20) * 2 * np.pi / 7) + 0.01 * random_data(0, 20, 1, 0)[:, 0]
     answer = Joint(model, 20, exact=True).solve(y)
-    for verb in ("filter", "smooth"):
-        result = getattr(jf, verb)(model, y.astype(dtype))
+    for verb, square_root in [("filter", False), ("smooth", False), ("smooth", True)]:
+        result = getattr(jf, verb)(model, y.astype(dtype), jf.Kalman(square_root=square_root))
         assert result.cov.dtype == dtype
         np.testing.assert_allclose(result.var, np.einsum("tii->ti", answer[verb][1]), rtol)
         np.testing.assert_array_equal(result.cov, result.cov.mT)

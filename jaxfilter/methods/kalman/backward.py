@@ -101,12 +101,17 @@ def undo_readings(
     return each(_undo_opening_update, evidence, items, reverse=True)
 
 
-def undo_prediction(system: System, evidence: Evidence, details: Details | None) -> Evidence:
+def undo_fold(evidence: Evidence, details: Details | None) -> Evidence:
+    if details is None or details.fold is None:
+        return evidence
+    r, N, latent, _ = evidence
+    return evidence._replace(latent=_unfold(latent, details.fold, dense(r), dense(N)))
+
+
+def undo_prediction(system: System, evidence: Evidence, in_opening: bool) -> Evidence:
     """r ← Fᵀ r,  N ← Fᵀ N F."""
     r, N, latent, last = evidence
-    if details is not None:
-        if details.fold is not None:
-            latent = _unfold(latent, details.fold, dense(r), dense(N))
+    if in_opening:
         latent = latent._replace(cross=dense(system.F_transposed) @ latent.cross)
     N = operands.symmetric(operands.sandwich(system.F_transposed, N))
     return Evidence(system.F_transposed @ r, N, latent, last)
@@ -133,7 +138,7 @@ def _undo_opening_update(
     evidence: Evidence, item: tuple[Vector, Lesson, Rewrite]
 ) -> tuple[Evidence, Disturbance]:
     h, lesson, rewrite = item
-    mirror, shift, left, right, error, own_gain, factor_gain, stray_cov, stray_var = rewrite
+    mirror, shift, T, error, own_gain, factor_gain, stray_cov, stray_var = rewrite
     r, N, (mean, cov, cross, unknown) = dense(evidence.r), dense(evidence.N), evidence.latent
 
     # Products with the gain, from its two parts.
@@ -144,17 +149,15 @@ def _undo_opening_update(
         lesson.precision + own_gain @ NK + K_cross @ factor_gain,
     )
 
-    def T(x: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
-        return x - jnp.tensordot(left, right @ x, 0)
-
     def reflect(x: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
         return x - jnp.tensordot(mirror, mirror @ x, 0)
 
     loading = dense(h)
-    stray = T(stray_cov @ cross) + shift * stray_var / 2
-    mean = shift * (error - stray_cov @ r) + T(mean)
-    cov = T(T(cov).T) + jnp.outer(shift, stray) + jnp.outer(stray, shift)
-    cross = T((cross - jnp.outer(loading, K_cross)).T)
+    stray, mean = (T @ jnp.column_stack([stray_cov @ cross, mean])).T
+    stray += shift * stray_var / 2
+    mean += shift * (error - stray_cov @ r)
+    cov = T @ (T @ cov).T + jnp.outer(shift, stray) + jnp.outer(stray, shift)
+    cross = T @ (cross - jnp.outer(loading, K_cross)).T
     cross += jnp.outer(shift, loading * (1 + stray_cov @ NK) - N @ stray_cov)
     terms = jnp.abs(unknown) + jnp.outer(jnp.abs(mirror), jnp.abs(mirror) @ jnp.abs(unknown))
     latent = Latent(

@@ -10,13 +10,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.core import loops, operands
+from jaxfilter.core.derivatives import jvp_of_moving
 from jaxfilter.core.linalg import LogProduct, full_precision
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
-from jaxfilter.core.operands import dense, outer
+from jaxfilter.core.operands import Matrix, Vector, dense, outer
 from jaxfilter.methods.kalman import backward, forward, opening
-from jaxfilter.methods.kalman.backward import Record
-from jaxfilter.methods.kalman.forward import Belief, Innovation
+from jaxfilter.methods.kalman.backward import Evidence, Record
+from jaxfilter.methods.kalman.forward import Belief, Gaussian, Innovation
 from jaxfilter.methods.kalman.system import Components, System, each, lay_out, stacked
 from jaxfilter.models.linear import LinearGaussian
 
@@ -67,9 +68,17 @@ class Tally(NamedTuple):
         return -(log_determinant + self.squares / scale) / 2
 
 
-def forward_pass(
-    settings: Settings, keep: Callable[[Any, Belief, Components, opening.Details | None], Any]
-) -> Phases:
+class Passed(NamedTuple):
+    """What one row of the filter did."""
+
+    inputs: Any
+    before: Belief
+    after: Belief
+    innovations: Components
+    details: opening.Details | None
+
+
+def forward_pass(settings: Settings, keep: Callable[[Passed], Any]) -> Phases:
     """The filter with carry `(belief, tally)` and inputs `(system, y, ...)`. Rows output `keep`."""
 
     def step(in_opening: bool, carry: tuple[Belief, Tally], inputs: Any, t: Array) -> Any:
@@ -78,7 +87,7 @@ def forward_pass(
             belief, innovations, details = opening.advance(system, belief, y, settings.square_root)
         else:
             belief, innovations = forward.advance(system, belief, y)
-        kept = keep(inputs, belief, innovations, details)
+        kept = keep(Passed(inputs, carry[0], belief, innovations, details))
         belief = belief if details is None else opening.close(belief, details.closes)
         return (belief, tally.add(innovations, not settings.burn_in or t >= settings.burn_in)), kept
 
@@ -116,8 +125,8 @@ def _log_likelihood_jvp(settings: Settings, primals: Any, tangents: Any) -> tupl
         if hasattr(dot, "dtype") and not isinstance(dot, SymbolicZero)
     }
     correlated = model._zeros.observation_cov.mask.sum() > model.observation_size
-    if moving & {"transition", "observation", "noise_loading"} or correlated or settings.burn_in:
-        return loops.jvp_of_moving(functools.partial(_value, settings), primals, tangents)
+    if moving & {"observation"} or correlated or settings.burn_in:
+        return jvp_of_moving(functools.partial(_value, settings), primals, tangents)
     value, score = _value_and_score(settings, model, y, moving)
     if "y" in moving:  # a missing value has no derivative, even a NaN one
         dots["y"] = jnp.where(jnp.isnan(y), 0, y_dot)
@@ -135,24 +144,30 @@ def _log_likelihood_jvp(settings: Settings, primals: Any, tangents: Any) -> tupl
 def _value_and_score(
     settings: Settings, model: LinearGaussian, y: Rows, wanted: set[str]
 ) -> tuple[Array, dict[str, Array]]:
-    """The score of everything but F, G and H (Koopman and Shephard 1992). It stores O(d) a row."""
+    """The score of everything but H (Koopman and Shephard 1992).
+
+    It stores O(d) a row, or O(d²) if the score of F is wanted.
+    """
     system = lay_out(model)
     # Gains can be huge only where several diffuse states are at first hard to tell apart.
-    careful = settings.square_root or sum(model.diffuse) > 1
+    careful = settings.square_root or sum(model.diffuse) > 1 or "transition" in wanted
 
-    def record(inputs: Any, belief: Belief, innovations: Components, details: Any) -> Record:
-        if details is None or not careful:
-            return Record(backward.lessons(innovations))
-        return Record(backward.lessons(innovations), details, jnp.array(True))
+    def record(row: Passed) -> Record:
+        lessons, in_opening = backward.lessons(row.innovations), row.details is not None and careful
+        columns = opening.open_columns(row.before.factor) if in_opening else None
+        view = (row.before.state, columns) if "transition" in wanted else None
+        if not in_opening:
+            return Record(lessons, view=view)
+        return Record(lessons, row.details, jnp.array(True), view)
 
-    def row_score(system: System, evidence: backward.Evidence, noises: Any, scale: Array) -> Any:
-        noise, pull = stacked(noises), system.G_transposed @ evidence.r
-        surprise = outer(pull * (1 / scale), pull) - operands.sandwich(
-            system.G_transposed, evidence.N
-        )
+    def row_score(system: System, evidence: Evidence, noises: Any, scale: Array, view: Any) -> Any:
+        noise, r, N = stacked(noises), evidence.r * (1 / scale), evidence.N
+        surprise = outer(system.G_transposed @ r, evidence.r) - system.G_transposed @ N
         scores = {
-            "transition_offset": evidence.r * (1 / scale),
-            "transition_cov": operands.nearly_symmetric(surprise * 0.5),
+            "transition": None if view is None else _transition_score(system, evidence, r, *view),
+            "transition_offset": r,
+            "transition_cov": operands.nearly_symmetric(system.G_transposed @ surprise.T * 0.5),
+            "noise_loading": (system.Q @ surprise).T,
             "observation_offset": noise.mean / scale,
             "observation_cov": (noise.mean**2 / scale - noise.precision) / 2,
             "y": -noise.mean / scale,
@@ -169,16 +184,17 @@ def _value_and_score(
             details = record.details if in_opening else None
             evidence = evidence if details is None else backward.reopen(evidence, details)
             evidence, noises = backward.undo_readings(system, evidence, y, record, in_opening)
-            scores = row_score(system, evidence, noises, scale)
+            evidence = backward.undo_fold(evidence, details)
+            scores = row_score(system, evidence, noises, scale, record.view)
             sums = {name: jax.tree.map(jnp.add, sums[name], scores.pop(name)) for name in sums}
-            return (backward.undo_prediction(system, evidence, details), scale, sums), scores
+            return (backward.undo_prediction(system, evidence, in_opening), scale, sums), scores
 
         return step
 
     def turn(carry: tuple[Belief, Tally]) -> Any:
         evidence, scale = backward.no_evidence(carry[0]), carry[1].scale(settings.concentrate)
         quiet = backward.Disturbance(*jnp.zeros((2, y.shape[1]), y.dtype))
-        zeros = row_score(loops.at_row(system, 0), evidence, quiet, scale)
+        zeros = row_score(loops.at_row(system, 0), evidence, quiet, scale, (carry[0].state, None))
         return evidence, scale, {name: jax.tree.map(jnp.zeros_like, zeros[name]) for name in summed}
 
     (_, total), (evidence, scale, sums), rows = loops.there_and_back(
@@ -193,3 +209,16 @@ def _value_and_score(
     score = {name: dense(value) for name, value in (sums | rows).items()}
     score |= {"initial_mean": r / scale, "initial_cov": (jnp.outer(r, r) / scale - N) / 2}
     return total.log_likelihood(settings.concentrate), score
+
+
+def _transition_score(
+    system: System, evidence: Evidence, r: Vector, before: Gaussian, columns: Array | None
+) -> Matrix:
+    """r x̂ᵀ - N F P, with x̂ the smoothed state of the row before, and r divided by the scale."""
+    spread = system.F @ before.cov
+    smoothed = before.mean + operands.times(spread.T, evidence.r)
+    score = outer(r, smoothed) - evidence.N @ spread
+    if columns is None:
+        return score
+    latent = evidence.latent
+    return score + operands.square((jnp.outer(dense(r), latent.mean) - latent.cross) @ columns.T)

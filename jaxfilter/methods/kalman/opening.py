@@ -19,17 +19,36 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.core import linalg, operands
 from jaxfilter.core.linalg import flush, reciprocal, root, zeroed
 from jaxfilter.core.operands import dense
+from jaxfilter.core.reflections import compressing_rotation, onto_largest
 from jaxfilter.methods.kalman.forward import Belief, Factor, Gaussian, Innovation, predict
 from jaxfilter.methods.kalman.system import Components, Reading, System, convert, each
 
 
+class Shrink(NamedTuple):
+    """T = I - left rightᵀ. Its diagonal entry on `axis` would cancel, and is given as `kept`."""
+
+    left: Float[Array, " c"]
+    right: Float[Array, " c"]
+    axis: Bool[Array, " c"]
+    kept: Float[Array, ""]
+
+    @property
+    def T(self) -> "Shrink":
+        return self._replace(left=self.right, right=self.left)
+
+    def __matmul__(self, x: Float[Array, "c k"]) -> Float[Array, "c k"]:
+        left, right, axis, kept = self
+        on_axis, elsewhere = axis @ x, (right * ~axis) @ x
+        column = jnp.where(axis, kept, -left * (right @ axis))
+        return x * ~axis[:, None] - jnp.outer(left, elsewhere) + jnp.outer(column, on_axis)
+
+
 class Rewrite(NamedTuple):
-    """How one reading changed δ: δ = (I - mirror mirrorᵀ)(shift·v + T δ'), T = I - left rightᵀ."""
+    """How one reading changed δ: δ = (I - mirror mirrorᵀ)(shift·v + T δ')."""
 
     mirror: Float[Array, " c"]
     shift: Float[Array, " c"]
-    left: Float[Array, " c"]
-    right: Float[Array, " c"]
+    shrink: Shrink
     error: Float[Array, ""]
     # The gain is own_gain + B' factor_gain. Apart, they stay moderate when their sum is huge.
     own_gain: Float[Array, " d"]
@@ -150,7 +169,7 @@ def _fold(system: System, split: _Split) -> tuple[_Split, Fold]:
     G, Q = dense(system.G), dense(system.Q)
     noise = G @ linalg.factor(lax.stop_gradient(Q))
     wide = jnp.hstack([columns * ~diffuse, noise])
-    rotation = jnp.linalg.qr(lax.stop_gradient(wide).T, mode="complete").Q
+    rotation = compressing_rotation(lax.stop_gradient(wide))
     rotated = wide @ rotation
     stray = zeroed(rotated[:, size:])
     cov = operands.symmetric(cov + G @ zeroed(Q) @ G.T + stray @ stray.T)
@@ -163,21 +182,20 @@ def _fold(system: System, split: _Split) -> tuple[_Split, Fold]:
 
 def _isolate(
     columns: Float[Array, "d c"], diffuse: Bool[Array, " c"], h: Float[Array, " d"]
-) -> tuple[Float[Array, "d c"], Float[Array, " c"], Float[Array, " c"], Float[Array, ""]]:
-    """Reflect the diffuse δ so that h sees only one of them.
+) -> tuple[Float[Array, "d c"], Float[Array, " c"], Bool[Array, " c"], Float[Array, ""]]:
+    """Reflect the diffuse δ so that h sees only one of them. If it sees none, do so for the rest.
 
-    Returns the new columns, the mirror, that one as a unit vector (0 if h sees none), and its
-    weight. Reflecting onto the largest keeps the digits of states whose scales differ widely.
+    Returns the new columns, the mirror, that one's axis, and its weight if it is diffuse, or 0.
+    Reflecting onto the largest keeps the digits of states whose scales differ widely. It also
+    keeps a δ that the reading shrinks apart from those that it does not, which the smoother needs.
     """
     seen = flush(h @ columns, jnp.abs(h) @ jnp.abs(columns)) * diffuse
-    sees_any = jnp.any(seen != 0)
-    pivot = ((jnp.arange(len(seen)) == jnp.argmax(jnp.abs(seen))) & sees_any).astype(h.dtype)
-    weight = -jnp.copysign(root(seen @ seen), seen @ pivot)
-    mirror = seen - weight * pivot
-    mirror *= root(2 * reciprocal(mirror @ mirror, sees_any))
+    pins = jnp.any(seen != 0)
+    seen = jnp.where(pins, seen, lax.stop_gradient(h @ columns) * ~diffuse)
+    mirror, axis, weight = onto_largest(seen)
     terms = jnp.abs(columns) + jnp.outer(jnp.abs(columns) @ jnp.abs(mirror), jnp.abs(mirror))
     columns = flush(columns - jnp.outer(columns @ mirror, mirror), terms * diffuse)
-    return columns, mirror, pivot, weight
+    return columns, mirror, axis, weight * pins
 
 
 def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, Rewrite]]:
@@ -186,8 +204,9 @@ def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, 
     noise = jnp.where(reading.observed, reading.noise, 0)
     error, eps = reading.value - h @ mean, linalg.epsilon(P)
 
-    B, mirror, pivot, weight = _isolate(B, diffuse, h)
-    pins = pivot.any()  # this reading is spent on a diffuse δ
+    B, mirror, axis, weight = _isolate(B, diffuse, h)
+    pins = weight != 0  # this reading is spent on a diffuse δ
+    pivot = (axis & pins).astype(h.dtype)
     shared, b = P @ h, (h @ B) * ~diffuse
     own = noise + zeroed(h @ shared, h @ shared <= 100 * eps * (h**2 @ linalg.diagonal(P)))
     noisy = own > 0
@@ -200,15 +219,16 @@ def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, 
     own_std = root(own)
     total_std = root(own_std**2 + b @ b)
     shift = pivot * per_weight + b * precision
-    left = pivot * per_weight + b * reciprocal(total_std * (total_std + own_std), counts)
-    right = b + pivot * (weight + own_std)
+    potter = reciprocal(total_std * (total_std + own_std), counts)
+    left, aside = pivot * per_weight + b * potter, b * ~axis
+    kept = jnp.where(counts, (own_std * (total_std + own_std) + aside @ aside) * potter, 1)
+    kept = jnp.where(pins, -own_std * per_weight, kept)
+    shrink = Shrink(left, b + pivot * (weight + own_std), axis, kept)
     gain = shared * precision + B @ shift
     own_gain = jnp.where(noisy, shared * reciprocal(own, noisy), B @ left)
     stray_cov, stray_var = jnp.where(noisy, 0, shared - own_gain * own), jnp.where(noisy, 0, own)
 
-    new_B = B - jnp.outer(own_gain, b + pivot * weight)
-    # Taking the pivot's column apart avoids forming 1 - (weight + own_std) / weight.
-    new_B = new_B * (1 - pivot) - jnp.outer(new_B @ left, b + pivot * own_std)
+    new_B = (shrink.T @ (B - jnp.outer(own_gain, b + pivot * weight)).T).T
     new_P = P - jnp.outer(own_gain, shared) - jnp.outer(stray_cov, own_gain + stray_cov * precision)
     # What a reading without noise has determined must come out as exactly known.
     exact = reading.observed & (noise == 0)
@@ -230,8 +250,7 @@ def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, 
     rewrite = Rewrite(
         mirror,
         shift,
-        left,
-        right,
+        shrink,
         error,
         jnp.where(noisy, own_gain, gain),
         factor_gain,

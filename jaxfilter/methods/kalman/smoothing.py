@@ -16,9 +16,8 @@ from jaxfilter.core.results import Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.methods.kalman import backward, opening
 from jaxfilter.methods.kalman.backward import Evidence, Record
-from jaxfilter.methods.kalman.forward import Belief
-from jaxfilter.methods.kalman.likelihood import Settings, first_carry, forward_pass
-from jaxfilter.methods.kalman.system import Components, lay_out
+from jaxfilter.methods.kalman.likelihood import Passed, Settings, first_carry, forward_pass
+from jaxfilter.methods.kalman.system import lay_out
 from jaxfilter.models.linear import LinearGaussian
 
 
@@ -44,7 +43,8 @@ def smooth(settings: Settings, model: LinearGaussian, y: Rows, save: Save) -> Sm
         readout = PerRow(readout) if readout.ndim == 3 else readout
     save = replace(save, readout=None)
 
-    def record(inputs: Any, belief: Belief, innovations: Components, details: Any) -> Record:
+    def record(row: Passed) -> Record:
+        inputs, _, belief, innovations, details = row
         (mean, cov), W = belief.state, inputs[2]
         columns = None if details is None else opening.open_columns(belief.factor)
         if W is not None:
@@ -69,7 +69,8 @@ def smooth(settings: Settings, model: LinearGaussian, y: Rows, save: Save) -> Sm
                 imprecise |= _is_imprecise(dense(record.view.cov), peak, prior, cov)
             row = save.row(mean, opening.with_infinite(cov, unknown) if in_opening else cov)
             evidence, _ = backward.undo_readings(system, evidence, y, record, in_opening)
-            evidence = backward.undo_prediction(system, evidence, details)
+            evidence = backward.undo_fold(evidence, details)
+            evidence = backward.undo_prediction(system, evidence, in_opening)
             return (evidence, peak, imprecise, undetermined), row
 
         return step

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops, operands, weighted
 from jaxfilter.core.checks import whole_number
+from jaxfilter.core.derivatives import jvp_of_moving
 from jaxfilter.core.linalg import diagonal, root
 from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
 from jaxfilter.core.operands import dense
@@ -239,7 +240,7 @@ def _log_likelihood_jvp(method: RaoBlackwell, primals: Any, tangents: Any) -> An
 
         return jax.vmap(on_path)(latents).mean()
 
-    change = loops.jvp_of_moving(joint, primals[:2], tangents[:2])[1]
+    change = jvp_of_moving(joint, primals[:2], tangents[:2])[1]
     return (value, status.astype(y.dtype)), (change, jnp.zeros_like(value))
 
 

@@ -1,0 +1,20 @@
+"""Help for custom derivative rules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+
+def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` for a custom rule with symbolic zeros: only what moves is differentiated."""
+    leaves, structure = jax.tree.flatten(tuple(primals))
+    dots = jax.tree.leaves(tuple(tangents))
+    moving = {at: dot for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(*structure.unflatten(values.get(*pair) for pair in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
