@@ -4,6 +4,7 @@ A recursion is written once with `@`, `+`, `-`, `* scalar` and the functions her
 model's matrix on the left of each product. The size of the state then picks the representation.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core.scalars import Scalars
-from jaxfilter.core.sparse import Sparse, sparse_if_faster
+from jaxfilter.core.sparse import MOST_OUTERS, Sparse, sparse_if_faster
 
 Vector = Any  # Scalars, Sparse or Array
 Matrix = Any
@@ -71,6 +72,13 @@ def nearly_symmetric(matrix: Matrix) -> Matrix:
 def sandwich(left: Matrix, middle: Matrix) -> Matrix:
     """A S Aᵀ for a symmetric S."""
     return left @ (left @ middle).T
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """a @ b, where `a` is not one of the model's matrices."""
+    if isinstance(a, Scalars) or len(b) > MOST_OUTERS:
+        return a @ b
+    return functools.reduce(jnp.add, map(jnp.outer, a.T, b))
 
 
 def times(a: Any, x: Vector) -> Any:

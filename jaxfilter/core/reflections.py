@@ -12,7 +12,7 @@ from jaxfilter.core.linalg import reciprocal, root
 def onto_largest(
     x: Float[Array, " c"], allowed: Bool[Array, " c"] | bool = True
 ) -> tuple[Float[Array, " c"], Bool[Array, " c"], Float[Array, ""]]:
-    """(mirror, pivot, weight) with (I - mirror mirrorᵀ) x = weight·pivot. A zero x has no mirror."""
+    """(mirror, pivot, weight) with (I - mirror mirrorᵀ) x = weight·pivot. 0 has no mirror."""
     pivot = jnp.arange(len(x)) == jnp.argmax(jnp.where(allowed, jnp.abs(x), -1))
     weight = -jnp.copysign(root(x @ x), (x * pivot).sum())
     mirror = x - weight * pivot

@@ -17,6 +17,8 @@ from jaxfilter.core.pytree import Module, static
 _MOST_TERMS = 3
 # With more slices than this, a dense product compiles and runs faster.
 _MOST_SLICES = 24
+# Up to this many columns, a sum of outer products fuses with its neighbours and beats a `dot`.
+MOST_OUTERS = 8
 
 
 class _Run(NamedTuple):
@@ -29,7 +31,7 @@ class _Run(NamedTuple):
 
     @property
     def is_sum(self) -> bool:
-        return len(self.columns) > _MOST_TERMS
+        return self.length == 1 and len(self.columns) > _MOST_TERMS
 
 
 class Sparse(Module):
@@ -52,7 +54,10 @@ def sparse_if_faster(
     runs = _runs(np.atleast_2d(nonzero))
     slices = sum(1 if run.is_sum else len(run.columns) for run in runs)
     if slices > _MOST_SLICES or nonzero.mean() > 0.5:
-        return array
+        rows, width = np.atleast_2d(nonzero).shape
+        if width > MOST_OUTERS:
+            return array
+        runs = (_Run(0, rows, tuple(range(width)), (0,) * width),)
     is_vector = nonzero.ndim == 1
     matrix = array[..., None, :] if is_vector else array
     return Sparse(array, tuple(_weights(run, matrix) for run in runs), runs, is_vector)

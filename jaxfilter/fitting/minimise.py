@@ -21,6 +21,7 @@ MOST_MEASURED = 500
 _MOST_RESUMPTIONS = 6
 # In units of log-likelihood: what a search may leave, and what counts as converged.
 _RESOLUTION, _TOLERANCE = 1e-9, 1e-6
+_BOWL = 0.05
 
 
 class Minimum(NamedTuple):
@@ -30,6 +31,16 @@ class Minimum(NamedTuple):
     covariance: Float[Array, "k k"] | None
     curvature: Float[Array, " k"]
     flat: Bool[Array, " k"]
+
+    def draws_in(self, point: Point) -> Bool[Array, ""]:
+        """Whether `point` is so deep in this minimum's bowl that a search from it would end here."""
+        if self.covariance is None:
+            return jnp.array(False)
+        near = (point.x - self.point.x) ** 2 < _BOWL * diagonal(self.covariance)
+        rise = point.value - self.point.value
+        pull = point.gradient @ (self.covariance * point.gradient).sum(1) / 2
+        level = (rise > -_TOLERANCE) & (rise < _BOWL) & (pull < _BOWL)
+        return self.converged & (near & ~self.flat).all() & level
 
 
 class _Round(NamedTuple):
@@ -73,7 +84,7 @@ def minimise(
         if optimizer is not None:
             search = Descent(optimizer, function, resolution)
         point, stopped, hessian, steps = _search_and_measure(
-            function, search, state.x, spaced, max_steps - state.steps, measured
+            function, search, state.x, spaced, max_steps - state.steps, state.best
         )
         tolerance = jnp.maximum(_TOLERANCE, 10 * resolution(point.value))
         if hessian is None:
@@ -111,9 +122,13 @@ def _search_and_measure(
     x: Float[Array, " k"],
     spacing: Callable[[Array], Array],
     max_steps: Array,
-    measured: bool,
+    known: Minimum,
 ) -> tuple[Point, Bool[Array, ""], Float[Array, "k k"] | None, Int[Array, ""]]:
-    """Search, then difference the gradient along each axis at the best point."""
+    """Search, then difference the gradient along each axis at the best point.
+
+    A search that is heading for the `known` minimum is given up, and does not count as stopped.
+    """
+    measured = known.covariance is not None
     probes, axes = len(x) if measured else 0, jnp.arange(len(x))
 
     def offsets(x: Array) -> Array:
@@ -133,15 +148,16 @@ def _search_and_measure(
         return progress, steps + going, probe + ~going, changes
 
     def unfinished(state: Any) -> Array:
-        return searching(*state[:2]) | (state[2] < probes)
+        return (searching(*state[:2]) | (state[2] < probes)) & ~known.draws_in(state[0].best)
 
     state = search.begin(x), jnp.int32(0), jnp.int32(0), jnp.zeros((probes, len(x)), x.dtype)
-    progress, steps, _, changes = lax.while_loop(unfinished, evaluate, state)
+    progress, steps, probed, changes = lax.while_loop(unfinished, evaluate, state)
     if not measured:
         return progress.best, progress.done, None, steps
     # Each mixed derivative was measured twice. The longer offset has less rounding error.
     h = offsets(progress.best.x)[:, None]
-    return progress.best, progress.done, (changes * h + changes.T * h.T) / (h**2 + h.T**2), steps
+    hessian, whole = (changes * h + changes.T * h.T) / (h**2 + h.T**2), probed == probes
+    return progress.best, progress.done & whole, jnp.where(whole, hessian, jnp.nan), steps
 
 
 def judge(

@@ -167,7 +167,7 @@ def _value_and_score(
             "transition": None if view is None else _transition_score(system, evidence, r, *view),
             "transition_offset": r,
             "transition_cov": operands.nearly_symmetric(system.G_transposed @ surprise.T * 0.5),
-            "noise_loading": (system.Q @ surprise).T,
+            "noise_loading": operands.product(system.Q, surprise).T,
             "observation_offset": noise.mean / scale,
             "observation_cov": (noise.mean**2 / scale - noise.precision) / 2,
             "y": -noise.mean / scale,
@@ -185,7 +185,8 @@ def _value_and_score(
             evidence = evidence if details is None else backward.reopen(evidence, details)
             evidence, noises = backward.undo_readings(system, evidence, y, record, in_opening)
             evidence = backward.undo_fold(evidence, details)
-            scores = row_score(system, evidence, noises, scale, record.view)
+            view = record.view and (record.view[0], record.view[1] if in_opening else None)
+            scores = row_score(system, evidence, noises, scale, view)
             sums = {name: jax.tree.map(jnp.add, sums[name], scores.pop(name)) for name in sums}
             return (backward.undo_prediction(system, evidence, in_opening), scale, sums), scores
 
@@ -217,7 +218,7 @@ def _transition_score(
     """r x̂ᵀ - N F P, with x̂ the smoothed state of the row before, and r divided by the scale."""
     spread = system.F @ before.cov
     smoothed = before.mean + operands.times(spread.T, evidence.r)
-    score = outer(r, smoothed) - evidence.N @ spread
+    score = outer(r, smoothed) - operands.product(evidence.N, spread)
     if columns is None:
         return score
     latent = evidence.latent
