@@ -148,5 +148,6 @@ def _bias_figure(bias: dict[tuple[str, str], np.ndarray]) -> Figure:
             axes.semilogx(rows + 1, paths[:, rows, at].mean(0), color=colour, label=estimator)
             axes.axhline(BIAS_TRUTH[at], color=plots.DATA, linestyle="--", linewidth=1)
             axes.set_title(f"{pattern}: {name}")
+            axes.xaxis.set_major_formatter("{x:g}")
     grid[0, 0].legend()
     return figure

@@ -7,6 +7,7 @@ import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from jaxfilter.app.text import printable, shortened
@@ -51,7 +52,10 @@ def label(text: object) -> str:
     return shortened(printable(str(text)), 60)
 
 
-def time_axis(axes: Axes, index: pd.Index) -> None:
+def time_axis(axes: Axes, index: pd.Index, narrow: bool = False) -> None:
+    if narrow and isinstance(index, pd.DatetimeIndex):
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if pd.api.types.is_integer_dtype(index):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", style="plain")

@@ -66,5 +66,5 @@ def paths(
         if margin := np.ptp(settled) / 10:
             axes.set_ylim(settled.min() - margin, settled.max() + margin)
         axes.set_title(f"{names[j]} → {names[i]}")
-        plots.time_axis(axes, table.index)
+        plots.time_axis(axes, table.index, narrow=True)
     return figure
