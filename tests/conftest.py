@@ -3,7 +3,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 # Most of the time goes on compiling, which these flags shorten. XLA_FLAGS="" turns them off.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))

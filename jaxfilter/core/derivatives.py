@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
 def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -15,6 +15,10 @@ def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> 
     moving = {at: dot for at, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(*structure.unflatten(values.get(*pair) for pair in enumerate(leaves)))
+        return function(*rebuilt(structure, leaves, values))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
+
+
+def rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:
+    return structure.unflatten(changes.get(*pair) for pair in enumerate(leaves))

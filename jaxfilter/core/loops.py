@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxfilter.core import tape
-from jaxfilter.core.derivatives import jvp_of_moving
+from jaxfilter.core.derivatives import jvp_of_moving, rebuilt
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
@@ -155,7 +155,7 @@ def _one_loop(
 
     def body(carry: PyTree, row: tuple[dict[int, Any], Array]) -> tuple[PyTree, PyTree]:
         values, t = row
-        return step(carry, structure.unflatten(values.get(*pair) for pair in enumerate(nodes)), t)
+        return step(carry, rebuilt(structure, nodes, values), t)
 
     times = start + jnp.arange(length, dtype=start.dtype)
     return lax.scan(body, carry, (varying, times), reverse=reverse)

@@ -33,7 +33,7 @@ class Minimum(NamedTuple):
     flat: Bool[Array, " k"]
 
     def draws_in(self, point: Point) -> Bool[Array, ""]:
-        """Whether `point` is so deep in this minimum's bowl that a search from it would end here."""
+        """Whether `point` is so deep in this minimum's bowl that a search from it ends here."""
         if self.covariance is None:
             return jnp.array(False)
         near = (point.x - self.point.x) ** 2 < _BOWL * diagonal(self.covariance)

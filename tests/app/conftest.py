@@ -8,7 +8,6 @@ from jaxfilter.app.cli import main
 def command(tmp_path, monkeypatch):
     """Run the command line in an empty folder, check its exit code and return what it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
 
     def run(*arguments, code=0):
         result = CliRunner().invoke(main, list(arguments), catch_exceptions=False)

@@ -78,9 +78,7 @@ def test_fits_of_real_and_hard_data():
 
     units = np.array([1e-3, 1, 1e3])
     shift = np.log(units) @ (~np.isnan(y)).sum(0)
-    assert jf.fit(family, y * units).log_likelihood + shift == pytest.approx(
-        fit.log_likelihood, abs=1e-5
-    )
+    assert_close(jf.fit(family, y * units).log_likelihood + shift, fit.log_likelihood)
     for message, column in {
         "linear function": y[:, 0] - 2 * y[:, 1],
         "constant": np.ones(len(y)),

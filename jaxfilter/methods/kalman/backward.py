@@ -15,7 +15,7 @@ from jaxfilter.core.loops import Phases, Step
 from jaxfilter.core.operands import Matrix, Vector, addend, dense, nearly_symmetric, outer
 from jaxfilter.methods.kalman.forward import Belief, Factor
 from jaxfilter.methods.kalman.opening import Details, Fold, Rewrite
-from jaxfilter.methods.kalman.system import Components, System, convert, each
+from jaxfilter.methods.kalman.system import Components, System, convert, each, each_rolled
 
 
 class Lesson(NamedTuple):
@@ -97,8 +97,9 @@ def undo_readings(
         items = convert(lambda *pair: pair, loadings, record.lessons)
         return each(_undo_update, evidence, items, reverse=True)
     assert record.details is not None
+    loadings = convert(dense, loadings)
     items = convert(lambda *trio: trio, loadings, record.lessons, record.details.rewrites)
-    return each(_undo_opening_update, evidence, items, reverse=True)
+    return each_rolled(_undo_opening_update, evidence, items, reverse=True)
 
 
 def undo_fold(evidence: Evidence, details: Details | None) -> Evidence:
@@ -137,7 +138,7 @@ def _undo_update(evidence: Evidence, item: tuple[Vector, Lesson]) -> tuple[Evide
 def _undo_opening_update(
     evidence: Evidence, item: tuple[Vector, Lesson, Rewrite]
 ) -> tuple[Evidence, Disturbance]:
-    h, lesson, rewrite = item
+    loading, lesson, rewrite = item
     mirror, shift, T, error, own_gain, factor_gain, stray_cov, stray_var = rewrite
     r, N, (mean, cov, cross, unknown) = dense(evidence.r), dense(evidence.N), evidence.latent
 
@@ -152,7 +153,6 @@ def _undo_opening_update(
     def reflect(x: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
         return x - jnp.tensordot(mirror, mirror @ x, 0)
 
-    loading = dense(h)
     stray, mean = (T @ jnp.column_stack([stray_cov @ cross, mean])).T
     stray += shift * stray_var / 2
     mean += shift * (error - stray_cov @ r)
@@ -166,7 +166,8 @@ def _undo_opening_update(
         reflect(cross).T,
         linalg.flush(reflect(unknown), terms),
     )
-    return _absorb(evidence, h, operands.vector(NK), noise)._replace(latent=latent), noise
+    evidence = _absorb(evidence, operands.vector(loading), operands.vector(NK), noise)
+    return evidence._replace(latent=latent), noise
 
 
 def _unfold(latent: Latent, fold: Fold, r: Float[Array, " d"], N: Float[Array, "d d"]) -> Latent:

@@ -21,7 +21,7 @@ from jaxfilter.core.linalg import flush, reciprocal, root, zeroed
 from jaxfilter.core.operands import dense
 from jaxfilter.core.reflections import compressing_rotation, onto_largest
 from jaxfilter.methods.kalman.forward import Belief, Factor, Gaussian, Innovation, predict
-from jaxfilter.methods.kalman.system import Components, Reading, System, convert, each
+from jaxfilter.methods.kalman.system import Components, Reading, System, convert, each_rolled
 
 
 class Shrink(NamedTuple):
@@ -117,7 +117,8 @@ def advance(
     if square_root:
         carried = dense(operands.sandwich(system.F, belief.state.cov))
         split, fold = _fold(system, split._replace(cov=carried))
-    split, outputs = each(_update, split, system.readings(y))
+    readings = convert(lambda one: one._replace(loading=dense(one.loading)), system.readings(y))
+    split, outputs = each_rolled(_update, split, readings)
     state = Gaussian(operands.vector(split.mean), operands.covariance(split.cov))
     was_open = belief.factor.is_open
     factor = Factor(
@@ -200,7 +201,7 @@ def _isolate(
 
 def _update(split: _Split, reading: Reading) -> tuple[_Split, tuple[Innovation, Rewrite]]:
     mean, P, B, diffuse = split
-    h = dense(reading.loading) * reading.observed
+    h = reading.loading * reading.observed
     noise = jnp.where(reading.observed, reading.noise, 0)
     error, eps = reading.value - h @ mean, linalg.epsilon(P)
 

@@ -1,5 +1,6 @@
 """A linear Gaussian model laid out for the Kalman recursions."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -93,6 +94,19 @@ def each(
         carry, output = step(carry, item)
         outputs.append(output)
     return carry, outputs[::-1] if reverse else outputs
+
+
+def each_rolled(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    items: Components,
+    reverse: bool = False,
+) -> tuple[Any, Components]:
+    """As `each`, but a step that is long and seldom run is compiled once for all components."""
+    if not isinstance(items, list) or len(items) == 1:
+        return each(step, carry, items, reverse)
+    carry, outputs = each(step, carry, stacked(items), reverse)
+    return carry, [jax.tree.map(operator.itemgetter(i), outputs) for i in range(len(items))]
 
 
 def convert(function: Callable[..., Any], *items: Components) -> Components:
