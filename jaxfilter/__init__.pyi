@@ -1,4 +1,5 @@
 from . import adaptive as adaptive
+from . import background as background
 from . import dist as dist
 from . import examples as examples
 from .app.progress import ProgressBar as ProgressBar

@@ -101,7 +101,7 @@ def run(config: Path, settings: tuple[str, ...], out: str | None, overwrite: boo
 def list_datasets() -> None:
     """List the bundled data sets."""
     for name, description in datasets.DESCRIPTIONS.items():
-        terminal.show([f"{name:<7}{description}", f"{'':<7}{datasets.CREDITS[name]}"])
+        terminal.show([f"{name:<9}{description}", f"{'':<9}{datasets.CREDITS[name]}"])
 
 
 def _task_command(task: str) -> click.Command:

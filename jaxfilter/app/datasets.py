@@ -1,4 +1,4 @@
-"""The bundled data sets. All are in the public domain and were exported from statsmodels."""
+"""The bundled data sets. The real ones are in the public domain, and come from statsmodels."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ DESCRIPTIONS = {
     "nile": "Yearly flow of the Nile at Aswan in 10^8 cubic metres, 1871-1970",
     "co2": "Weekly carbon dioxide at Mauna Loa in ppmv, 1958-2001, with gaps",
     "macro": "Twelve quarterly series of the US economy, 1959-2009",
+    "spinner": "Simulated counts of 20 spinning detectors, 512 scans of 62 energy steps",
 }
 CREDITS = {
     "nile": "First analysed by G. W. Cobb (1978), Biometrika 65(2), 243-251.",
@@ -19,7 +20,9 @@ CREDITS = {
     "Analysis Center, Oak Ridge National Laboratory.",
     "macro": "Compiled by Skipper Seabold in 2009 from FRED (Federal Reserve Bank of St. Louis), "
     "with unemployment from the US Bureau of Labor Statistics.",
+    "spinner": "Drawn by jf.background.simulate_record, after Higuchi (1991).",
 }
+SIMULATED = "spinner"
 NAMES = tuple(DESCRIPTIONS)
 
 
@@ -27,6 +30,8 @@ def path(name: str) -> Path:
     """Return the CSV file of a bundled data set."""
     if name not in NAMES:
         raise InputError(f"No bundled data set is called {name!r}; choose from {', '.join(NAMES)}.")
+    if name == SIMULATED:
+        raise InputError(f"{name!r} is simulated when it is loaded, and has no file.")
     return Path(__file__).parent / "data" / f"{name}.csv"
 
 
@@ -34,4 +39,19 @@ def load(name: str) -> "pd.DataFrame":
     """Return a bundled data set as float64 columns indexed by year or date."""
     from jaxfilter.app.tables.read import read_table  # Deferred: it imports pandas.
 
-    return read_table(path(name)).frame
+    return _simulated() if name == SIMULATED else read_table(path(name)).frame
+
+
+def _simulated() -> "pd.DataFrame":
+    import jax
+    import numpy as np
+    import pandas as pd
+
+    from jaxfilter.background import simulate_record
+
+    record = simulate_record(jax.random.key(0))
+    times = pd.Index(
+        np.arange(len(record.counts)) * record.dt / len(record.pattern), name="seconds"
+    )
+    names = [f"{kind}{number}" for kind in ("electron", "ion") for number in range(1, 11)]
+    return pd.DataFrame(np.asarray(record.counts, float), times, names)

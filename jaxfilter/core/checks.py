@@ -97,6 +97,18 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
     return number
 
 
+def number(name: str, value: Any, positive: bool = False) -> Float[Array, ""]:
+    """One finite number, which may be traced."""
+    array = real_array(name, value)
+    if array.shape or not (
+        is_traced(array) or (np.isfinite(array) and (array > 0 or not positive))
+    ):
+        raise ValueError(
+            f"{name} must be one {'positive' if positive else 'finite'} number; got {value}"
+        )
+    return array
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}")

@@ -13,6 +13,7 @@ from jaxfilter.app.tasks.decompose import noises
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
+@pytest.mark.slow
 def test_the_nile_drops_in_one_step(command, monkeypatch):
     monkeypatch.setattr(noises, "CELLS", 250)
     printed = command("run", str(CONFIGS / "nile-cauchy.toml"), "--set", "forecast=0", "--out", "o")

@@ -10,6 +10,7 @@ import pytest
 RATES = Path(__file__).parents[2] / "../shared/data/sv/xrates_hrs1994.csv"
 
 
+@pytest.mark.slow
 def test_returns_with_gaps_zeros_and_a_tiny_scale(command):
     truth = np.repeat([1e-4, 4e-4, 1e-4], 315)
     returns = truth * np.random.default_rng(0).normal(size=945)
@@ -27,6 +28,7 @@ def test_returns_with_gaps_zeros_and_a_tiny_scale(command):
 
 
 @pytest.mark.skipif(not RATES.exists(), reason="the exchange rates are not distributed")
+@pytest.mark.slow
 def test_the_pound_is_within_a_standard_error_of_the_published_values(command):
     command("volatility", str(RATES), "--column", "USXUK", "--out", "o")
     record = json.loads(Path("o/summary.json").read_text())["columns"]["USXUK"]

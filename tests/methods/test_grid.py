@@ -50,6 +50,7 @@ def test_kitagawas_nonlinear_model():
     assert abs(np.sqrt(np.mean((result.mean[:, 0] - table["x"].to_numpy()) ** 2)) - 2.19) < 0.01
 
 
+@pytest.mark.slow
 def test_every_verb_matches_kalman():
     """Cells of width h add about h²/12 to a variance, which is under 1e-3 of these."""
     model, grid = random_model(0, 1, 2, 10), jf.Grid(800)
@@ -118,6 +119,7 @@ def test_doubts_are_reported():
         jf.start(model, jf.Grid(10))
 
 
+@pytest.mark.slow
 def test_a_cauchy_trend_puts_the_niles_drop_in_1899():
     family = jf.Structural(trend=1, trend_noise=dist.Cauchy())
     fit = jf.fit(family, nile(), jf.Grid(300))

@@ -15,7 +15,12 @@ KEY = jax.random.key(0)
 
 @pytest.mark.parametrize(
     ("d", "n", "rows", "correlated"),
-    [(1, 1, None, False), (3, 2, 14, True), (2, 3, 14, False), (6, 5, 14, True)],
+    [
+        (1, 1, None, False),
+        pytest.param(3, 2, 14, True, marks=pytest.mark.slow),
+        (2, 3, 14, False),
+        (6, 5, 14, True),
+    ],
 )
 def test_matches_the_joint_gaussian(d, n, rows, correlated):
     for seed in range(3):
@@ -25,7 +30,11 @@ def test_matches_the_joint_gaussian(d, n, rows, correlated):
 
 @pytest.mark.parametrize(
     ("diffuse", "square_root"),
-    [([True, False, True], False), ([True, False, True], True), ([True] * 5, False)],
+    [
+        ([True, False, True], False),
+        pytest.param([True, False, True], True, marks=pytest.mark.slow),
+        pytest.param([True] * 5, False, marks=pytest.mark.slow),
+    ],
 )
 def test_diffuse_start_is_the_limit_of_a_wide_prior(diffuse, square_root):
     for seed in range(2):
@@ -108,8 +117,8 @@ def test_score_from_the_smoother_matches_differences(d, rows, diffuse, method, m
     ("verb", "method"),
     [
         ("log_likelihood", jf.Kalman(burn_in=2, concentrate=True)),
-        ("smooth", jf.Kalman()),
-        ("smooth", jf.Kalman(square_root=True)),
+        pytest.param("smooth", jf.Kalman(), marks=pytest.mark.slow),
+        pytest.param("smooth", jf.Kalman(square_root=True), marks=pytest.mark.slow),
     ],
 )
 def test_gradient_reaches_every_array(verb, method):
@@ -125,6 +134,7 @@ def test_gradient_reaches_every_array(verb, method):
     assert_gradient_matches_differences(summary, arrays | {"y": random_data(3, 10, 2)})
 
 
+@pytest.mark.slow
 def test_gradient_is_right_where_a_reading_has_no_noise_of_its_own():
     """R = 0 and one noise for two series: the second reading sees only the prior's factor."""
     model = random_model(4, 2, 2, diffuse=[True, False]).replace(observation_cov=np.zeros((2, 2)))

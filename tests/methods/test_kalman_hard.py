@@ -59,6 +59,7 @@ def test_singular_and_huge_covariances(changes):
 _gradient = jax.jit(jax.grad(jf.log_likelihood))
 
 
+@pytest.mark.slow
 def test_noiseless_ar3_for_ten_thousand_rows():
     phi = np.array([0.5, -0.3, 0.2])
 
@@ -86,7 +87,9 @@ def test_noiseless_ar3_for_ten_thousand_rows():
     assert_close(slope, (squares - 10_000) / 2)
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("dtype", "rtol"), [pytest.param(np.float64, 1e-12, marks=pytest.mark.slow), (np.float32, 1e-4)]
+)
 def test_wide_prior_and_tiny_noise_keep_definiteness(dtype, rtol):
     params = {"trend_var": 1e-4, "seasonal_var": 1e-4, "noise_var": 1e-6}
     model = jf.Structural(trend=2, seasonal=7).build(params)
@@ -100,6 +103,7 @@ def test_wide_prior_and_tiny_noise_keep_definiteness(dtype, rtol):
         np.testing.assert_array_equal(result.cov, result.cov.mT)
 
 
+@pytest.mark.slow
 def test_a_regressor_that_is_zero_for_forty_rows():
     x = np.where(np.arange(45) < 40, 0, 1.0 + np.arange(45) % 3)
     model = jf.Structural(trend=1, regressors=x).build({"trend_var": 0.1, "noise_var": 1.0})
@@ -194,6 +198,7 @@ def test_a_failure_under_vmap_gets_a_status_and_harms_no_other():
         jf.filter(level(0.0, 0.0), nile())
 
 
+@pytest.mark.slow
 def test_period_96_with_35000_rows_stores_no_covariances():
     family, rows = jf.Structural(trend=1, seasonal=96), 35_000
     params = {"trend_var": 1e-4, "seasonal_var": 1e-6, "noise_var": 1.0}

@@ -40,6 +40,7 @@ def test_mixture_noise_matches_enumeration():
     assert_within_error(result.var + result.mean**2, square)
 
 
+@pytest.mark.slow
 def test_heavy_tails_match_the_grid():
     y, grid = np.array([0.1, 0.4, 5.0, np.nan, 0.2, 3.1, 2.8]), jf.Grid(2000, (-40, 40))
 
@@ -70,6 +71,7 @@ def test_heavy_tails_match_the_grid():
         assert_within_error(ours, theirs)
 
 
+@pytest.mark.slow
 def test_finds_a_level_break_and_a_seasonal_break():
     t = np.arange(96)
     trend = 10 + 0.02 * t + 4 * (t >= 40)

@@ -60,6 +60,7 @@ def test_any_free_numbers_are_stationary_and_can_be_recovered():
 
 
 @pytest.mark.filterwarnings("ignore::jaxfilter.ConvergenceWarning")
+@pytest.mark.slow
 def test_fits_of_real_and_hard_data():
     """One test, as all these fits share a compilation. On the macro data the MA root tends to 1."""
     family = jf.VARMA(1, 1)
@@ -88,6 +89,7 @@ def test_fits_of_real_and_hard_data():
             jf.fit(family, np.column_stack([y[:, :2], column]))
 
 
+@pytest.mark.slow
 def test_fit_of_a_ships_motion_is_as_good_as_statsmodels():
     y = hakusan()
     assert jf.fit(jf.VARMA(1, 1), y).log_likelihood >= best_of(VARMAX(y, order=(1, 1)))

@@ -18,7 +18,7 @@ from jaxfilter.core.operands import Matrix, Vector, dense, outer
 from jaxfilter.methods.kalman import backward, forward, opening
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.forward import Belief, Gaussian, Innovation
-from jaxfilter.methods.kalman.system import Components, System, each, lay_out, stacked
+from jaxfilter.methods.kalman.system import Components, System, convert, each, lay_out, stacked
 from jaxfilter.models.linear import LinearGaussian
 
 
@@ -26,6 +26,8 @@ class Settings(NamedTuple):
     burn_in: int
     concentrate: bool
     square_root: bool
+    # False runs the plain step alone, which compiles sooner. It needs R > 0 and a moderate prior.
+    opening: bool = True
 
 
 class Tally(NamedTuple):
@@ -78,7 +80,7 @@ class Passed(NamedTuple):
     details: opening.Details | None
 
 
-def forward_pass(settings: Settings, keep: Callable[[Passed], Any]) -> Phases:
+def forward_pass(settings: Settings, keep: Callable[[Passed], Any]) -> Step | Phases:
     """The filter with carry `(belief, tally)` and inputs `(system, y, ...)`. Rows output `keep`."""
 
     def step(in_opening: bool, carry: tuple[Belief, Tally], inputs: Any, t: Array) -> Any:
@@ -94,16 +96,31 @@ def forward_pass(settings: Settings, keep: Callable[[Passed], Any]) -> Phases:
     def stay(carry: tuple[Belief, Tally], inputs: Any) -> Array:
         return loops.any_in_batch(opening.in_opening(inputs[0], carry[0]))
 
-    return Phases(functools.partial(step, True), functools.partial(step, False), stay)
+    plain = functools.partial(step, False)
+    return Phases(functools.partial(step, True), plain, stay) if settings.opening else plain
 
 
 def first_carry(settings: Settings, system: System) -> tuple[Belief, Tally]:
-    return opening.begin(system, settings.square_root), Tally.empty(system.initial_mean.dtype)
+    belief = (
+        opening.begin(system, settings.square_root) if settings.opening else opening.skip(system)
+    )
+    return belief, Tally.empty(system.initial_mean.dtype)
 
 
 def tally(settings: Settings, model: LinearGaussian, y: Rows) -> Tally:
     system, step = lay_out(model), forward_pass(settings, lambda *_: None)
     return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[0][1]
+
+
+def residuals(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, "T n"]:
+    """The standardised one-step errors, with 0 for a missing value."""
+
+    def standardised(row: Passed) -> Array:
+        pairs = stacked(convert(lambda new: (new.weighted, new.variance), row.innovations))
+        return pairs[0] * jnp.sqrt(pairs[1])
+
+    system, step = lay_out(model), forward_pass(settings, standardised)
+    return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[1]
 
 
 @full_precision

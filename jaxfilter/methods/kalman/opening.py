@@ -98,6 +98,13 @@ def begin(system: System, square_root: bool) -> Belief:
     return Belief(state, factor._replace(is_open=is_open))
 
 
+def skip(system: System) -> Belief:
+    """The prior with no factor, for the plain step alone."""
+    mean, cov = system.initial_mean, system.initial_cov
+    factor = Factor(cov[:, :0], jnp.zeros(0, bool), jnp.array(False))
+    return Belief(Gaussian(operands.vector(mean), operands.covariance(cov)), factor)
+
+
 def in_opening(system: System, belief: Belief) -> Bool[Array, ""]:
     return belief.factor.is_open | ~system.regular
 

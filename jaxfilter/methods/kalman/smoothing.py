@@ -82,7 +82,7 @@ def smooth(settings: Settings, model: LinearGaussian, y: Rows, save: Save) -> Sm
     (_, tally), (_, _, imprecise, undetermined), rows = loops.there_and_back(
         forward_pass(settings, record),
         turn,
-        backward.phases(step_back),
+        backward.phases(step_back) if settings.opening else step_back(False),
         first_carry(settings, system),
         (system, PerRow(y), readout),
         len(y),

@@ -1,0 +1,60 @@
+"""The state-space form (3.8)–(3.12), with every variance in units of the noise's."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.linalg import block_diag
+
+from jaxfilter.core import linalg
+from jaxfilter.core.results import Save
+from jaxfilter.methods.kalman import likelihood, smoothing
+from jaxfilter.models import components
+from jaxfilter.models.linear import LinearGaussian
+
+Series = Float[Array, " T"]
+
+
+def walks(
+    orders: tuple[int, ...], weights: list[Any], ratios: list[Any], levels: Array | None
+) -> LinearGaussian:
+    """y = Σ weight·walk + e. Weights and variance ratios are scalars, or have a value for each row.
+
+    The walks start near `levels`, with the wide prior of (3.15), or else are diffuse.
+    """
+    blocks, dtype = [components.trend(order) for order in orders], jnp.result_type(*ratios)
+    F, G, seen = (block_diag(*matrices).astype(dtype) for matrices in zip(*blocks, strict=True))
+
+    def side_by_side(values: list[Any]) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*values), -1).astype(dtype)[..., None, :]
+
+    prior: dict[str, Any] = {"diffuse": True}
+    if levels is not None:  # as wide as the plain recursion can bear
+        width = linalg.epsilon(F) ** -0.4
+        prior = {"initial_mean": levels @ seen, "initial_cov": width * np.eye(len(F), dtype=dtype)}
+    model = LinearGaussian(
+        transition=F,
+        transition_cov=side_by_side(ratios) * np.eye(len(orders), dtype=dtype),
+        noise_loading=G,
+        observation=side_by_side(weights)[..., seen.argmax(0)] * seen.sum(0),
+        observation_cov=np.ones((), dtype),
+        **prior,
+    )
+    known = {"observation": seen.any(0)[None], "transition_cov": np.eye(len(orders), dtype=bool)}
+    return model._knowing(**known)._resolved(dtype)
+
+
+def plain(burn_in: int) -> likelihood.Settings:
+    return likelihood.Settings(burn_in, concentrate=True, square_root=False, opening=False)
+
+
+def rated(model: LinearGaussian, y: Series, burn_in: int) -> tuple[Array, Array]:
+    """ABIC and σ², by (3.20)–(3.22)."""
+    tally = likelihood.tally(plain(burn_in), model, y[:, None])
+    return -2 * tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
+
+
+def smoothed(model: LinearGaussian, y: Series, moments: str = "mean") -> dict[str, Any]:
+    settings = plain(0)._replace(opening=any(model.diffuse))
+    return smoothing.smooth(settings, model, y[:, None], Save(moments)).rows

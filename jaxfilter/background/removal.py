@@ -1,0 +1,178 @@
+"""`jf.background.remove`: one series, from the raw counts to the smoothed parts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxfilter.background import model, spectrum
+from jaxfilter.background.model import Series
+from jaxfilter.background.search import Settings, search
+from jaxfilter.background.shapes import ShapeChoice, read_shapes
+from jaxfilter.background.spectrum import FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE, Hint
+from jaxfilter.background.trend import fit_trend, trend_model
+from jaxfilter.core import checks, linalg
+from jaxfilter.core.pytree import Module
+from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
+
+MOST_ROWS = 1_000_000
+FEWEST_VALUES = 32  # after the burn-in
+_GUESS_FACTOR = 1.3
+
+
+class Removal(Module):
+    """y = background + trend + noise, and `cleaned` is y - background.
+
+    Without a background, the period and phase are those of the best candidate, and mean nothing.
+    """
+
+    background: Float[Array, "*C T"]
+    background_std: Float[Array, "*C T"]
+    cleaned: Float[Array, "*C T"]
+    trend: Float[Array, "*C T"]
+    trend_std: Float[Array, "*C T"]
+    phases: Float[Array, "*C T"]  # θ(n), in degrees
+    modulation: Float[Array, "*C T"]  # f(n)
+    envelope: Float[Array, "*C T"]  # τ_I²(n) over its peak
+    period: Float[Array, "*C"]
+    phase: Float[Array, "*C"]  # θ₀, one row before the first
+    shape_index: Int[Array, "*C"]
+    intensity_ratio: Float[Array, "*C"]  # τ_I²
+    trend_ratio: Float[Array, "*C"]  # τ_t²
+    noise_var: Float[Array, "*C"]  # σ²
+    abic: Float[Array, "*C"]
+    trend_only_abic: Float[Array, "*C"]
+    detected: Bool[Array, "*C"]
+    status: Int[Array, "*C"]
+
+    @property
+    def aic(self) -> Float[Array, "*C"]:
+        return self.abic + 2 * jnp.where(self.detected, 5, 2)
+
+
+def remove(
+    y: ArrayLike,
+    dt: ArrayLike,
+    period: ArrayLike | None = None,
+    *,
+    shape: ShapeChoice = ("cos", "cos2"),
+    orders: tuple[int, int] = (1, 1),
+    burn_in: int = 16,
+) -> Removal:
+    """Split `y` into a periodic background f(θ)·I, a trend and noise, by minimum ABIC.
+
+    Args:
+        y: (T,), with NaN for a missing value.
+        dt: The time between rows.
+        period: A guess, within 30%, in the units of `dt`. Its sign is kept. Without one, the
+            search covers every period from 4 rows to a quarter of the record.
+        shape: "cos" or "cos2", which are half-waves, "wave", which is a whole cosine, or a
+            function of the phase in degrees. From a list, the one with the least AIC is used.
+        orders: The differences, 1 or 2, that make the intensity and the trend white noise.
+        burn_in: How many first rows to leave out of ABIC.
+    """
+    y = checks.observations(y, 1)[:, 0]
+    settings, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in)
+    result = remove_one(settings, y, dt, hint)
+    raise_on_failure(result.status)
+    return result
+
+
+def read_arguments(
+    y: Array, dt: Any, period: Any, shape: ShapeChoice, orders: Any, burn_in: int
+) -> tuple[Settings, Array, Hint]:
+    dtype, rows = jax.dtypes.canonicalize_dtype(y.dtype), len(y)
+    if not isinstance(orders, tuple | list) or len(orders) != 2:
+        raise TypeError(f"orders must be a pair, for the intensity and the trend; got {orders!r}")
+    first, second = (checks.whole_number("orders", order, 1, 2) for order in orders)
+    burn_in = checks.whole_number("burn_in", burn_in, first + second)
+    checks.whole_number("the number of rows of y", rows, burn_in + FEWEST_VALUES, MOST_ROWS)
+    dt = checks.number("dt", dt, positive=True)
+    slowest, fastest, sign = 360 * FEWEST_CYCLES / rows, 360 / FEWEST_ROWS_A_CYCLE, 1.0
+    hint: Any = slowest, fastest, sign, jnp.nan
+    if period is not None:
+        length = abs(checks.number("period", period) / dt)
+        if not checks.is_traced(length) and not 360 / fastest <= length <= 360 / slowest:
+            raise ValueError(
+                f"period must span {360 / fastest:g} to {360 / slowest:g} rows; got {length:g}. "
+                "For a spin that is faster than the sampling, pass jf.background.beat_period"
+            )
+        rate = jnp.clip(360 / length, slowest, fastest)
+        low, high = jnp.maximum(rate / _GUESS_FACTOR, slowest), rate * _GUESS_FACTOR
+        hint = low, jnp.minimum(high, fastest), jnp.sign(period), jnp.nan
+    settings = Settings(read_shapes(shape, dtype), (first, second), burn_in)
+    return settings, dt.astype(dtype), Hint(*(jnp.asarray(x, dtype) for x in hint))
+
+
+def standardised(y: Series) -> tuple[Series, Array, Array]:
+    """(y - centre) / scale, with the centre and scale. The scale is 0 for a constant."""
+    usable = lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan))
+    low, high = jnp.nanmin(usable), jnp.nanmax(usable)
+    centre, scale = jnp.where(high > low, jnp.nanmean(usable), low), high - low
+    return (y - centre) / jnp.where(scale > 0, scale, 1), centre, scale
+
+
+@jax.jit
+@linalg.full_precision
+def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
+    (z, centre, scale), (_, order), burn_in = standardised(y), settings.orders, settings.burn_in
+    counted = (~jnp.isnan(y[burn_in:])).sum()
+    status = first_failure(
+        (jnp.isinf(y).any(), Status.INVALID_DATA),
+        (counted < FEWEST_VALUES, Status.TOO_FEW_ROWS),
+        (~((dt > 0) & (hint.slowest > 0) & (jnp.abs(hint.sign) == 1)), Status.INVALID_MODEL),
+    )
+    held, hint = lax.stop_gradient((z, hint))
+    alone = fit_trend(held, order, burn_in)
+    evidence = spectrum.look(
+        held, trend_model(order, alone.ratio), settings.shapes[0], hint, burn_in
+    )
+    evidence = evidence._replace(detected=evidence.detected & (status == Status.OK))
+    fit = search(lax.stop_gradient(settings), held, evidence, hint.fastest > hint.slowest)
+    detected = evidence.detected & (fit.abic < alone.abic)
+
+    f = fit.modulation(settings)
+    fit = fit._replace(
+        intensity_ratio=jnp.where(detected, fit.intensity_ratio, 0),
+        trend_ratio=jnp.where(detected, fit.trend_ratio, alone.ratio),
+        envelope=jnp.where(detected, fit.envelope, 1),
+        abic=jnp.where(detected, fit.abic, alone.abic),
+        noise_var=jnp.where(detected, fit.noise_var, alone.noise_var),
+    )
+    rows = model.smoothed(fit.model(settings, None, f * detected), z, "var")
+    levels = jnp.array([0, settings.orders[0]])
+    intensity, trend = scale * rows["mean"][:, levels].T
+    variances = jnp.where(jnp.array([detected, True]), rows["var"][:, levels], 0)
+    spreads = scale * linalg.root(fit.noise_var * variances).T
+    background = jnp.where(detected, f * intensity, 0)
+    status = first_failure(
+        (status != Status.OK, status),
+        (~jnp.isfinite(background + trend + spreads + f).all(), Status.NOT_FINITE),
+        (detected & ~fit.converged, Status.NOT_CONVERGED),
+    )
+
+    def in_units(abic: Array) -> Array:
+        return jnp.where(scale > 0, abic + 2 * counted * jnp.log(scale), -jnp.inf)
+
+    numbers = {
+        "background": background,
+        "background_std": jnp.abs(f) * spreads[0],
+        "cleaned": y - background,
+        "trend": centre + trend,
+        "trend_std": spreads[1],
+        "phases": fit.spin.phases(len(y)),
+        "modulation": f,
+        "envelope": fit.envelope,
+        "period": 360 * dt / fit.spin.rate,
+        "phase": fit.spin.first(len(y)),
+        "intensity_ratio": fit.intensity_ratio,
+        "trend_ratio": fit.trend_ratio,
+        "noise_var": scale**2 * fit.noise_var,
+        "abic": in_units(fit.abic),
+        "trend_only_abic": in_units(alone.abic),
+    }
+    numbers = {name: jnp.where(has_result(status), x, jnp.nan) for name, x in numbers.items()}
+    detected &= has_result(status)
+    return Removal(**numbers, shape_index=fit.shape, detected=detected, status=status)
