@@ -6,9 +6,9 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import extended, kalman, particle, race, varma
+from experiments.benchmarks import background, extended, kalman, particle, race, varma
 
-RACES = kalman.RACES | particle.RACES | extended.RACES | varma.RACES
+RACES = kalman.RACES | particle.RACES | extended.RACES | varma.RACES | background.RACES
 
 
 def main(names: list[str]) -> None:

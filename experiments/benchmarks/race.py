@@ -29,6 +29,7 @@ class Race:
     target: float
     jobs: Callable[[], dict[str, Job]]
     check: Callable[[Any, Any], None] = agree
+    peer_share: float = 1.0  # of the work that a slow peer is timed on; its times are scaled up
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def run(race: Race) -> dict[str, Times]:
         for name, job in jobs.items():
             if sum(turns[name]) < _PATIENCE_SECONDS:
                 turns[name].append(_turn(job))
-    return {name: Times(first[name], statistics.median(turns[name])) for name in jobs}
+    shares = dict.fromkeys(jobs, race.peer_share) | {OURS: 1.0}
+    return {n: Times(first[n] / shares[n], statistics.median(turns[n]) / shares[n]) for n in jobs}
 
 
 def _turn(job: Job) -> float:

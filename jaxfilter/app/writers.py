@@ -9,12 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxfilter.app import plots
 from jaxfilter.app.text import spreadsheet_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_BLOCK_ROWS = 100_000
 
 
 def json_text(content: Mapping[str, Any]) -> str:
@@ -28,10 +32,14 @@ def write_json(content: Mapping[str, Any], path: Path) -> None:
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Write the columns, without the index, so that no cell is a spreadsheet formula."""
-    frame = frame.copy(deep=False)
-    for name in frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
-        frame[name] = frame[name].astype("category").map(_inert, na_action="ignore")
-    frame.rename(columns=spreadsheet_text).to_csv(path, index=False, lineterminator="\n")
+    # Arrow formats numbers several times as fast as pandas, but its own writer quotes all text.
+    cells = [_cells(column) for _, column in frame.items()]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(_quoted(spreadsheet_text(str(name))) for name in frame) + "\n")
+        for at in range(0, len(frame) if cells else 0, _BLOCK_ROWS):
+            block = (pc.cast(column[at : at + _BLOCK_ROWS], pa.string()) for column in cells)
+            lines = pc.binary_join_element_wise(*block, ",", null_handling="replace")
+            file.writelines(f"{line}\n" for line in lines.to_pylist())
 
 
 def write_figure(draw: Callable[[], "Figure"], path: Path) -> None:
@@ -41,9 +49,19 @@ def write_figure(draw: Callable[[], "Figure"], path: Path) -> None:
         draw().savefig(path)
 
 
-def _inert(cell: Any) -> Any:
-    """A column of mixed types holds more than text."""
-    return spreadsheet_text(cell) if isinstance(cell, str) else cell
+def _cells(column: pd.Series) -> pa.Array:
+    if column.dtype.kind == "f":
+        return pa.array(column.to_numpy(), from_pandas=True)
+    codes, values = pd.factorize(column)
+    texts = [
+        _quoted(spreadsheet_text(text) if isinstance(value, str) else text)
+        for value, text in zip(values, values.astype(str), strict=True)
+    ]
+    return pa.array(texts, pa.string()).take(pa.array(codes, mask=codes < 0))
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text
 
 
 def _plain(value: Any) -> Any:

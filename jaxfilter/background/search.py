@@ -12,7 +12,6 @@ from jaxfilter.background.shapes import Shape, Spin
 from jaxfilter.background.spectrum import Evidence
 from jaxfilter.background.variance import smooth_variance
 from jaxfilter.core import linalg
-from jaxfilter.core.derivatives import in_forward_mode
 from jaxfilter.core.pytree import Module, static
 from jaxfilter.fitting.minimise import minimise
 from jaxfilter.fitting.searches import choose
@@ -91,7 +90,7 @@ def _levels(y: Series, f: Series) -> Float[Array, "2"]:
 def intensity_steps(background: Series, f: Series, order: int) -> Series:
     """(3.23), with NaN where the shape is too low to show the intensity."""
     lit = jnp.abs(f) > _FAINTEST * jnp.abs(f).max()
-    steps = jnp.diff(jnp.where(lit, background / f, jnp.nan), order)
+    steps = jnp.diff(background / jnp.where(lit, f, jnp.nan), order)
     return jnp.pad(steps, (order, 0), constant_values=jnp.nan)
 
 
@@ -116,7 +115,7 @@ def _minimum(
         return model.rated(moved(x).model(settings, levels), y, settings.burn_in)
 
     minimum, _ = minimise(
-        in_forward_mode(lambda x: rated(x)[0] / 2),
+        lambda x: rated(x)[0] / 2,
         jnp.zeros((1, 4), y.dtype),
         jnp.ones_like,
         jnp.ones(4, bool),

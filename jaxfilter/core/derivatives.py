@@ -22,15 +22,3 @@ def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> 
 
 def rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:
     return structure.unflatten(changes.get(*pair) for pair in enumerate(leaves))
-
-
-def in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A scalar function of a few numbers, whose gradient stores nothing for each row of a scan."""
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(*primals)
-        return value, (gradient * tangents[0]).sum()
-
-    return wrapped

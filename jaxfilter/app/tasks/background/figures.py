@@ -74,7 +74,9 @@ def images(layout: Layout, result: Removal) -> Figure:
         norm = PowerNorm(0.5, *np.nanquantile(tables["before"], [0.001, 0.999]))
         for axes, (stage, table) in zip(row, tables.items(), strict=True):
             extent = 0, span, -0.5, len(levels) - 0.5
-            image = axes.imshow(table, origin="lower", aspect="auto", extent=extent, norm=norm)
+            image = axes.imshow(
+                table, origin="lower", aspect="auto", extent=extent, norm=norm, interpolation="none"
+            )
             ticks = range(0, len(levels), -(-len(levels) // 8))
             axes.set_yticks(ticks, [str(levels[at]) for at in ticks])
             axes.set_title(f"{plots.label(group)}, {stage}")
