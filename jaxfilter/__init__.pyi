@@ -2,6 +2,9 @@ from . import adaptive as adaptive
 from . import background as background
 from . import dist as dist
 from . import examples as examples
+from . import monitor as monitor
+from .app.monitor_files import load_monitor as load_monitor
+from .app.monitor_files import save_monitor as save_monitor
 from .app.progress import ProgressBar as ProgressBar
 from .core.method import Method as Method
 from .core.pytree import static as static

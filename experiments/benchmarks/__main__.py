@@ -6,19 +6,21 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import background, extended, kalman, particle, race, varma
+from experiments.benchmarks import background, extended, kalman, monitor, particle, race, varma
 
 RACES = kalman.RACES | particle.RACES | extended.RACES | varma.RACES | background.RACES
+NAMES = [*RACES, "monitor"]
 
 
 def main(names: list[str]) -> None:
-    if unknown := set(names) - set(RACES):
-        sys.exit(f"no benchmark is named {sorted(unknown)}; choose from {list(RACES)}")
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"no benchmark is named {sorted(unknown)}; choose from {NAMES}")
     jax.config.update("jax_enable_x64", True)
     packages = ", ".join(f"{n} {version(n)}" for n in ("jax", "statsmodels", "dynamax", "cuthbert"))
     print(f"float64 on {jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
-    for name in names or RACES:
-        print(race.report(RACES[name], race.run(RACES[name])), flush=True)
+    for name in names or NAMES:
+        job = RACES.get(name)
+        print(race.report(job, race.run(job)) if job else monitor.report(), flush=True)
 
 
 main(sys.argv[1:])

@@ -20,6 +20,12 @@ def run_task(
     config: TaskConfig, out: str | None, overwrite: bool, config_path: Path | None = None
 ) -> None:
     """Run a task, and write its results to ``out`` or to a new folder in ``results``."""
+    if (streamer := TASKS[config.task].stream_module) and getattr(config, "file", None) == "-":
+        if out is not None or overwrite:
+            raise InputError("Standard input gives no folder of results; leave out --out.")
+        with jax_settings(config.precision):
+            importlib.import_module(streamer).run(config)
+        return
     if out == "":
         raise InputError("--out is empty; name a folder.")
     resolved = resolved_toml(config)
@@ -47,7 +53,8 @@ def run_task(
     with folder.staging() as staged:
         (staged / "config.toml").write_bytes(resolved)
         writers.write_json(summary | report.summary | {"notes": notes}, staged / "summary.json")
-        writers.write_csv(report.series, staged / "series.csv")
+        for name, table in ({"series.csv": report.series} | report.tables).items():
+            writers.write_csv(table, staged / name)
         for name, draw in report.figures.items():
             writers.write_figure(draw, staged / name)
 

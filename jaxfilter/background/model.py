@@ -8,8 +8,12 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from jaxfilter.core import linalg
+from jaxfilter.core.loops import PerRow
+from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Save
+from jaxfilter.core.scalars import Scalars
 from jaxfilter.methods.kalman import likelihood, smoothing
+from jaxfilter.methods.kalman.system import System, lay_out
 from jaxfilter.models import components
 from jaxfilter.models.linear import LinearGaussian
 
@@ -18,7 +22,7 @@ Series = Float[Array, " T"]
 
 def walks(
     orders: tuple[int, ...], weights: list[Any], ratios: list[Any], levels: Array | None
-) -> LinearGaussian:
+) -> System:
     """y = Σ weight·walk + e. Weights and variance ratios are scalars, or have a value for each row.
 
     The walks start near `levels`, with the wide prior of (3.15), or else are diffuse.
@@ -26,35 +30,38 @@ def walks(
     blocks, dtype = [components.trend(order) for order in orders], jnp.result_type(*ratios)
     F, G, seen = (block_diag(*matrices).astype(dtype) for matrices in zip(*blocks, strict=True))
 
-    def side_by_side(values: list[Any]) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(*values), -1).astype(dtype)[..., None, :]
-
     prior: dict[str, Any] = {"diffuse": True}
     if levels is not None:  # as wide as the plain recursion can bear
         width = linalg.epsilon(F) ** -0.4
         prior = {"initial_mean": levels @ seen, "initial_cov": width * np.eye(len(F), dtype=dtype)}
-    model = LinearGaussian(
+    steady = LinearGaussian(
         transition=F,
-        transition_cov=side_by_side(ratios) * np.eye(len(orders), dtype=dtype),
+        transition_cov=np.eye(len(orders), dtype=dtype),
         noise_loading=G,
-        observation=side_by_side(weights)[..., seen.argmax(0)] * seen.sum(0),
+        observation=seen.sum(0),
         observation_cov=np.ones((), dtype),
         **prior,
     )
-    known = {"observation": seen.any(0)[None], "transition_cov": np.eye(len(orders), dtype=bool)}
-    return model._knowing(**known)._resolved(dtype)
+
+    # Entries go in one by one. Stacking them into (T, d, d) arrays would double a gradient's cost.
+    def entries(values: list[Any], places: np.ndarray) -> Scalars:
+        marked = (PerRow(x) if jnp.ndim(x) else jnp.asarray(x, dtype) for x in values)
+        return Scalars([next(marked) if used else None for used in places.flat], places.shape)
+
+    Q, h = entries(ratios, np.eye(len(orders))), entries(weights, seen.sum(0))
+    return replace(lay_out(steady._resolved(dtype)), Q=Q, state_noise=None, H_rows=[h])
 
 
 def plain(burn_in: int) -> likelihood.Settings:
     return likelihood.Settings(burn_in, concentrate=True, square_root=False, opening=False)
 
 
-def rated(model: LinearGaussian, y: Series, burn_in: int) -> tuple[Array, Array]:
+def rated(model: System, y: Series, burn_in: int) -> tuple[Array, Array]:
     """ABIC and σ², by (3.20)–(3.22)."""
     tally = likelihood.tally(plain(burn_in), model, y[:, None])
     return -2 * tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
 
 
-def smoothed(model: LinearGaussian, y: Series, moments: str = "mean") -> dict[str, Any]:
+def smoothed(model: System, y: Series, moments: str = "mean") -> dict[str, Any]:
     settings = plain(0)._replace(opening=any(model.diffuse))
     return smoothing.smooth(settings, model, y[:, None], Save(moments)).rows

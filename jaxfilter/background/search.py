@@ -1,6 +1,6 @@
 """The minimum of ABIC over τ_I², τ_t², the period and the phase (§3.2, §3.3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,11 +15,14 @@ from jaxfilter.core import linalg
 from jaxfilter.core.pytree import Module, static
 from jaxfilter.fitting.minimise import minimise
 from jaxfilter.fitting.searches import choose
+from jaxfilter.methods.kalman.system import System
 
 # cos 80°: where the shape is lower, dividing by it gives mostly noise.
 _FAINTEST = 0.1736
 # A half-wave puts kinks in the likelihood, so a search cannot finish as finely as usual.
-_ENOUGH, _MOST_STEPS = 0.1, 100
+_FINEST = 0.01
+# A shape that fits badly has the longest search, and a rough one is enough to tell.
+_STEPS_FOR_A_SHAPE, _STEPS_FOR_THE_BEST = 10, 100
 # By the order of the difference.
 _FIRST_INTENSITY_RATIO, _FIRST_TREND_RATIO = {1: 10.0, 2: 0.1}, {1: 0.1, 2: 1e-3}
 
@@ -46,7 +49,7 @@ class Fitted(NamedTuple):
     def modulation(self, settings: Settings) -> Series:
         return settings.shape(self.shape, self.spin.phases(len(self.envelope)))
 
-    def model(self, settings: Settings, levels: Array | None, f: Series | None = None) -> Any:
+    def model(self, settings: Settings, levels: Array | None, f: Series | None = None) -> System:
         f = self.modulation(settings) if f is None else f
         ratios = [self.intensity_ratio * self.envelope, self.trend_ratio]
         return model.walks(settings.orders, [f, 1.0], ratios, levels)
@@ -72,7 +75,8 @@ def search(settings: Settings, y: Series, evidence: Evidence, period_is_free: Ar
         levels = _levels(y, f)
         trend = model.smoothed(start.model(settings, levels, f), y)["mean"][:, settings.orders[0]]
         start = start._replace(envelope=_envelope(y - trend, f, settings.orders[0]))
-        found = _minimum(settings, y, start, levels, evidence, period_is_free)
+        steps = jnp.where(turn < count, _STEPS_FOR_A_SHAPE, _STEPS_FOR_THE_BEST)
+        found = _minimum(settings, y, start, levels, evidence, period_is_free, steps)
         return choose((turn == count) | (found.abic < best.abic), found, best), None
 
     return lax.scan(one_round, first, jnp.arange(count + 1, dtype=jnp.int32))[0]
@@ -101,7 +105,13 @@ def _envelope(background: Series, f: Series, order: int) -> Series:
 
 
 def _minimum(
-    settings: Settings, y: Series, start: Fitted, levels: Array, evidence: Evidence, free: Array
+    settings: Settings,
+    y: Series,
+    start: Fitted,
+    levels: Array,
+    evidence: Evidence,
+    free: Array,
+    steps: Array,
 ) -> Fitted:
     def moved(x: Float[Array, "4"]) -> Fitted:
         rate, middle = evidence.phase_error * x[2:]
@@ -121,9 +131,9 @@ def _minimum(
         jnp.ones(4, bool),
         jnp.array(len(y), y.dtype),
         None,
-        _MOST_STEPS,
+        steps,
         evidence.detected.astype(jnp.int32),
-        _ENOUGH,
+        _FINEST,
     )
     abic, noise_var = rated(minimum.point.x)
     found = moved(minimum.point.x)

@@ -1,6 +1,6 @@
 """A spinning particle detector with a known background. The defaults are at Higuchi's scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,13 +96,14 @@ def simulate_record(key: PRNGKeyArray, scans: int = 512, *, noise: str = "poisso
     """
     scans = checks.whole_number("scans", scans, most=MOST_SCANS)
     layout = np.zeros((len(PATTERN), len(SIDES)))
-    _, offsets, detectors, steps = split_record(layout, PATTERN, SCAN_TIME, SPIN_PERIOD, SIDES)
+    pattern, sides = np.array(PATTERN), np.array(SIDES)
+    _, offsets, detectors, steps = split_record(layout, pattern, SCAN_TIME, SPIN_PERIOD, sides)
     strengths = np.array([0.6, 1.0, 0.5, 0.2, 0.0])[detectors % 5] * np.exp(-steps / 40)
     period = 0.9368 * beat_period(SCAN_TIME, SPIN_PERIOD)
 
-    def channel(key: PRNGKeyArray, phase: Array, strength: Array) -> list[Array]:
-        options = {"period": period, "phase": 87.43 + phase, "strength": strength}
-        return list(simulate(key, scans, **options, bursts=1, noise=noise)[:3])  # type: ignore
+    def channel(key: PRNGKeyArray, phase: ArrayLike, strength: ArrayLike) -> list[Array]:
+        options: dict[str, Any] = {"period": period, "phase": 87.43 + phase, "strength": strength}
+        return list(simulate(key, scans, **options, bursts=1, noise=noise)[:3])
 
     @jax.jit
     def record(key: PRNGKeyArray) -> list[Array]:
@@ -110,5 +111,4 @@ def simulate_record(key: PRNGKeyArray, scans: int = 512, *, noise: str = "poisso
         return [x.reshape(len(SIDES), -1, scans).T.reshape(-1, len(SIDES)) for x in parts]
 
     counts, background, signal = record(checks.random_key(key, "simulate_record"))
-    pattern, sides = np.array(PATTERN), np.array(SIDES)
     return Record(counts, background, signal, pattern, SCAN_TIME, SPIN_PERIOD, sides)

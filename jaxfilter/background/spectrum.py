@@ -16,7 +16,7 @@ from jaxfilter.background.model import Series
 from jaxfilter.background.shapes import Shape, Spin
 from jaxfilter.core import linalg
 from jaxfilter.methods.kalman import likelihood
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.methods.kalman.system import System
 
 FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE = 4, 4
 _PADDING = 8
@@ -73,7 +73,7 @@ def fourier_spin(y: Series, rate: Array, shape: Shape) -> Spin:
     return Spin(rate, jnp.degrees(turn))
 
 
-def look(y: Series, trend: LinearGaussian, shape: Shape, hint: Hint, burn_in: int) -> Evidence:
+def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Evidence:
     """Test a few spins, by how much a steady background would lower the `trend` model's ABIC."""
     counted = ~jnp.isnan(y) & (jnp.arange(len(y)) >= burn_in)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.background import model
 from jaxfilter.background.model import Series
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.methods.kalman.system import System
 
 # Log ratios from -27 to 15, then finer by 4 each time.
 _POINTS, _ROUNDS, _CENTRE, _SPACING = 7, 4, -6.0, 7.0
@@ -21,7 +21,7 @@ class Trend(NamedTuple):
     noise_var: Float[Array, ""]
 
 
-def trend_model(order: int, ratio: Array) -> LinearGaussian:
+def trend_model(order: int, ratio: Array) -> System:
     return model.walks((order,), [1.0], [ratio], jnp.zeros(1, ratio.dtype))
 
 

@@ -19,8 +19,8 @@ from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, choo
 # The curvature costs one gradient for each parameter. With more, the search's own test is used.
 MOST_MEASURED = 500
 _MOST_RESUMPTIONS = 6
-# In units of log-likelihood.
-_TOLERANCE = 1e-6
+# In units of log-likelihood: what a search may leave, and what counts as converged.
+_RESOLUTION, _TOLERANCE = 1e-9, 1e-6
 _BOWL = 0.05
 
 
@@ -60,21 +60,21 @@ def minimise(
     has_unit: Bool[Array, " k"],
     terms: Array,
     optimizer: Any,
-    max_steps: int,
+    max_steps: int | Array,
     count: Int[Array, ""],
-    enough: float = _TOLERANCE,
+    finest: float = _RESOLUTION,
 ) -> tuple[Minimum, Int[Array, ""]]:
     """The lowest minimum from the first `count` starts, and the evaluations spent.
 
-    The function is a sum of `terms` terms, which sets its rounding error. A search has
-    converged when a Newton step would gain less than `enough`.
+    The function is a sum of `terms` terms, which sets its rounding error. A search stops when
+    it expects to gain less than `finest`.
     """
     size, eps = starts.shape[1], epsilon(starts)
     measured = size <= MOST_MEASURED
     identity = jnp.eye(size, dtype=starts.dtype) if measured else None
 
     def resolution(value: Array) -> Array:
-        return jnp.maximum(enough / 1000, eps * (jnp.abs(value) + terms))
+        return jnp.maximum(finest, eps * (jnp.abs(value) + terms))
 
     def one_round(state: _Round) -> _Round:
         def spaced(x: Array) -> Array:
@@ -88,7 +88,7 @@ def minimise(
         point, stopped, hessian, steps = _search_and_measure(
             function, search, state.x, spaced, max_steps - state.steps, state.best
         )
-        tolerance = jnp.maximum(enough, 10 * resolution(point.value))
+        tolerance = jnp.maximum(_TOLERANCE, 10 * resolution(point.value))
         if hessian is None:
             found = Minimum(point, stopped & point.is_finite, None, 0 * point.x, point.x == point.x)
             x, basis = point.x, None

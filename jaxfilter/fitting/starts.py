@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.method import Rows
 from jaxfilter.methods.kalman import likelihood
+from jaxfilter.methods.kalman.system import lay_out
 from jaxfilter.models.family import Family, Params
 from jaxfilter.models.linear import LinearGaussian
 
@@ -26,7 +27,7 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
     def rate(params: Params) -> tuple[Array, Array]:
         model = gaussian.build(params)
         assert isinstance(model, LinearGaussian)
-        tally = likelihood.tally(_CONCENTRATED, model._resolved(y.dtype), y)
+        tally = likelihood.tally(_CONCENTRATED, lay_out(model._resolved(y.dtype)), y)
         return tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
 
     flat = jax.tree.map(lambda array: lax.collapse(jnp.asarray(array), 0, 2), grid)

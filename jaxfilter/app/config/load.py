@@ -129,7 +129,7 @@ def _with_full_paths(config: TaskConfig, folders: Mapping[str, Path]) -> TaskCon
         if key in config.function_keys:
             is_path = given.rpartition(":")[0].endswith(".py")
         else:
-            is_path = given not in datasets.NAMES or os.path.isfile(path)
+            is_path = given not in (*datasets.NAMES, "-") or os.path.isfile(path)
         if is_path:
             full[key] = os.path.join(os.path.realpath(path.parent), path.name)
     return config.model_copy(update=full)

@@ -13,6 +13,7 @@ from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.app.tasks.forecast.schema import ForecastConfig
 from jaxfilter.app.tasks.function.schema import FunctionConfig
 from jaxfilter.app.tasks.model.schema import ModelConfig
+from jaxfilter.app.tasks.monitor.schema import MonitorConfig
 from jaxfilter.app.tasks.study.schema import StudyConfig
 from jaxfilter.app.tasks.variance.schema import VarianceConfig
 from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
@@ -22,6 +23,7 @@ class Task(NamedTuple):
     schema: type[TaskConfig]
     module: str  # Imported only when the task runs.
     has_command: bool = True  # Flags cannot hold a table.
+    stream_module: str | None = None  # Its ``run(config)`` serves the file "-".
 
 
 TASKS = {
@@ -30,6 +32,11 @@ TASKS = {
     "volatility": Task(VolatilityConfig, "jaxfilter.app.tasks.volatility.run"),
     "variance": Task(VarianceConfig, "jaxfilter.app.tasks.variance.run"),
     "background": Task(BackgroundConfig, "jaxfilter.app.tasks.background.run"),
+    "monitor": Task(
+        MonitorConfig,
+        "jaxfilter.app.tasks.monitor.run",
+        stream_module="jaxfilter.app.tasks.monitor.stream",
+    ),
     "model": Task(ModelConfig, "jaxfilter.app.tasks.model.run", has_command=False),
     "study": Task(StudyConfig, "jaxfilter.app.tasks.study.run", has_command=False),
     "function": Task(FunctionConfig, "jaxfilter.app.tasks.function.run", has_command=False),

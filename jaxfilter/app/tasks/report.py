@@ -1,7 +1,7 @@
 """What a task hands back. The runner does all writing and printing."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from jaxfilter.app.text import file_stem
@@ -26,6 +26,7 @@ class Report:
         series: The columns of series.csv.
         figures: For each file name, a function that draws the figure.
         notes: What was done to the input or left out, a sentence each.
+        tables: More CSV files, by name.
     """
 
     lines: list[str]
@@ -33,6 +34,7 @@ class Report:
     series: "pd.DataFrame"
     figures: dict[str, Callable[[], "Figure"]]
     notes: list[str]
+    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
 
 
 def figure_names(columns: Sequence[str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from jaxfilter.app.tables.cells import find_name
 from jaxfilter.app.tables.read import Table, read_table
 
 
-def read_source(config: TableConfig, columns: Sequence[str] | None) -> Table:
+def read_source(config: TableConfig, columns: Sequence[str] | None, regular: bool = True) -> Table:
     """Read the columns, or all numeric ones, and name the file in any error."""
     if config.file == datasets.SIMULATED:
         frame = datasets.load(config.file)
@@ -18,7 +18,7 @@ def read_source(config: TableConfig, columns: Sequence[str] | None) -> Table:
     # A loaded config holds a full path, so a bare name is a data set wherever the run starts.
     source = datasets.path(config.file) if config.file in datasets.NAMES else config.file
     try:
-        return read_table(source, columns, config)
+        return read_table(source, columns, config, regular=regular)
     except InputError as error:
         if repr(config.file) in str(error):
             raise

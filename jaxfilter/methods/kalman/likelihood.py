@@ -107,25 +107,25 @@ def first_carry(settings: Settings, system: System) -> tuple[Belief, Tally]:
     return belief, Tally.empty(system.initial_mean.dtype)
 
 
-def tally(settings: Settings, model: LinearGaussian, y: Rows) -> Tally:
-    system, step = lay_out(model), forward_pass(settings, lambda *_: None)
+def tally(settings: Settings, system: System, y: Rows) -> Tally:
+    step = forward_pass(settings, lambda *_: None)
     return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[0][1]
 
 
-def residuals(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, "T n"]:
+def residuals(settings: Settings, system: System, y: Rows) -> Float[Array, "T n"]:
     """The standardised one-step errors, with 0 for a missing value."""
 
     def standardised(row: Passed) -> Array:
         pairs = stacked(convert(lambda new: (new.weighted, new.variance), row.innovations))
         return pairs[0] * jnp.sqrt(pairs[1])
 
-    system, step = lay_out(model), forward_pass(settings, standardised)
+    step = forward_pass(settings, standardised)
     return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[1]
 
 
 @full_precision
 def _value(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, ""]:
-    return tally(settings, model, y).log_likelihood(settings.concentrate)
+    return tally(settings, lay_out(model), y).log_likelihood(settings.concentrate)
 
 
 log_likelihood = jax.custom_jvp(_value, nondiff_argnums=(0,))

@@ -81,7 +81,7 @@ class Kalman(Method):
 
     def smooth(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
         model, scale = self._scaled(model, y)
-        smoothed = smoothing.smooth(self._settings, model, y, save)
+        smoothed = smoothing.smooth(self._settings, lay_out(model), y, save)
         status = first_failure((smoothed.imprecise, Status.PRECISION_LOST))
         return self._result(smoothed.rows, save, smoothed.log_likelihood, status, scale)
 
@@ -109,7 +109,7 @@ class Kalman(Method):
         model = model._resolved(y.dtype)
         if not self.concentrate:
             return model, {}
-        scale = likelihood.tally(self._settings, model, y).scale(concentrate=True)
+        scale = likelihood.tally(self._settings, lay_out(model), y).scale(concentrate=True)
         names = "transition_cov", "observation_cov", "initial_cov"
         return replace(model, **{n: getattr(model, n) * scale for n in names}), {"scale": scale}
 

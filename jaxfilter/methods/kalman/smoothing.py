@@ -17,7 +17,7 @@ from jaxfilter.core.status import Status, first_failure
 from jaxfilter.methods.kalman import backward, opening
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.likelihood import Passed, Settings, first_carry, forward_pass
-from jaxfilter.methods.kalman.system import lay_out
+from jaxfilter.methods.kalman.system import System, lay_out
 from jaxfilter.models.linear import LinearGaussian
 
 
@@ -36,8 +36,8 @@ class Smoothed(NamedTuple):
     undetermined: Bool[Array, ""]
 
 
-def smooth(settings: Settings, model: LinearGaussian, y: Rows, save: Save) -> Smoothed:
-    system, readout = lay_out(model), save.readout
+def smooth(settings: Settings, system: System, y: Rows, save: Save) -> Smoothed:
+    readout = save.readout
     if readout is not None:
         readout = jnp.asarray(readout, y.dtype)
         readout = PerRow(readout) if readout.ndim == 3 else readout
@@ -77,7 +77,7 @@ def smooth(settings: Settings, model: LinearGaussian, y: Rows, save: Save) -> Sm
 
     def turn(carry: Any) -> Any:
         no = jnp.array(False)
-        return backward.no_evidence(carry[0]), jnp.zeros(model.state_size, y.dtype), no, no
+        return backward.no_evidence(carry[0]), jnp.zeros_like(system.initial_mean), no, no
 
     (_, tally), (_, _, imprecise, undetermined), rows = loops.there_and_back(
         forward_pass(settings, record),
@@ -104,7 +104,7 @@ def sample(
         perturbed = replace(
             model, initial_mean=first, transition_offset=pushes, observation_offset=noises
         )
-        return smooth(settings, perturbed, y, Save(moments="mean"))
+        return smooth(settings, lay_out(perturbed), y, Save(moments="mean"))
 
     draws = jax.vmap(draw)(jax.random.split(key, n))
     status = first_failure(

@@ -36,7 +36,11 @@ def lay_out(table: pd.DataFrame, config: BackgroundConfig) -> Layout:
     if not config.pattern or config.spin_period is None:
         return Layout(table, dt, period)
     values, offsets, detectors, steps = jf.background.split_record(
-        table.to_numpy(), np.array(config.pattern), dt, config.spin_period, config.sides or 0
+        table.to_numpy(),
+        np.array(config.pattern),
+        dt,
+        config.spin_period,
+        np.array(config.sides or 0),
     )
     if config.period is not None:  # the offsets hold for the spin's own direction
         period = abs(config.period) * np.sign(jf.background.beat_period(dt, config.spin_period))

@@ -43,7 +43,9 @@ def run(config: BackgroundConfig, reserve: Reserve) -> Report:
     parts = _parts(layout, result, config.coverage)
     shown = pd.DataFrame({key: part[order[0]] for key, part in parts.items()}, layout.frame.index)
     one = jax.tree.map(lambda x: x[order[0]], result)
-    drawn = {"figure.png": partial(figures.channel, names[order[0]], shown, one, config)}
+    drawn: dict[str, Any] = {
+        "figure.png": partial(figures.channel, names[order[0]], shown, one, config)
+    }
     if len(names) > 1:
         drawn["images.png"] = partial(figures.images, layout, result)
     labels = {

@@ -46,7 +46,11 @@ def _smoothed(data: pd.Series, config: VarianceConfig) -> Outcome:
     with np.errstate(over="ignore"):
         band = np.exp(logs + 2 * np.log(unit))
     past = pd.DataFrame(band, data.index, ["variance", "variance_lower", "variance_upper"])
-    record = {"status": "ok", "message": None, "params": {"smoothness": result.smoothness}}
+    record: dict[str, object] = {
+        "status": "ok",
+        "message": None,
+        "params": {"smoothness": result.smoothness},
+    }
     record |= {"abic": result.abic, "lowest": band[:, 0].min(), "highest": band[:, 0].max()}
     return Outcome(record, past=pd.DataFrame({"data": data, "centred": centred}).join(past))
 

@@ -1,0 +1,5 @@
+"""An online monitor that tells changes from outliers (Daumer, Falk and Beyer 1996)."""
+
+from jaxfilter.monitor.running import run, start, step
+
+__all__ = ["run", "start", "step"]

@@ -1,0 +1,71 @@
+"""The start from the data (§4.6). It uses medians, so that an early glitch does no harm."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfilter.core import linalg
+from jaxfilter.monitor.filters import Filters
+
+VALUES = 8
+_NOISE_PER_MEDIAN_STEP = 1.048  # 1 / (√2 Φ⁻¹(3/4))
+
+
+class Units(NamedTuple):
+    origin: Float[Array, ""]
+    size: Float[Array, ""]
+    interval: Float[Array, ""]
+
+
+class Recent(NamedTuple):
+    """The last values, oldest first, with the time before each."""
+
+    values: Float[Array, " values"]
+    intervals: Float[Array, " values"]
+    seen: Float[Array, ""]  # up to VALUES
+    resolution: Float[Array, ""]  # the least step so far, or 0 if none
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Recent":
+        return cls(*np.zeros((2, VALUES), dtype), *np.zeros(2, dtype))
+
+    @property
+    def is_enough(self) -> Array:
+        return (self.seen >= VALUES) & (self.resolution > 0)
+
+    def including(self, y: Array, elapsed: Array) -> "Recent":
+        step = jnp.abs(y - self.values[-1]) * (self.seen > 0)
+        finer = (step > 0) & ((step < self.resolution) | (self.resolution == 0))
+        return Recent(
+            jnp.append(self.values[1:], y),
+            jnp.append(self.intervals[1:], elapsed),
+            jnp.minimum(self.seen + 1, VALUES),
+            jnp.where(finer, step, self.resolution),
+        )
+
+    def start(self) -> tuple[Units, Filters, Float[Array, ""]]:
+        """The units from now on, and in them a filter and the variance of the noise."""
+        steps, intervals = jnp.diff(self.values), self.intervals[1:]
+        interval = _median(intervals)
+        interval = jnp.where(interval > 0, interval, intervals.max() + (intervals.max() == 0))
+        rates = steps * linalg.reciprocal(intervals / interval, intervals > 0)
+        slope = _median(rates)
+        # One of the deviations is 0 by construction, so the median of the others is one further up.
+        spread = _ranked(jnp.abs(steps - slope * intervals / interval), VALUES // 2)
+        spread *= _NOISE_PER_MEDIAN_STEP
+        size = jnp.maximum(spread, self.resolution) + (self.resolution == 0)
+        ago = jnp.array([intervals[-2:].sum(), intervals[-1], 0]) / interval
+        units = Units(_median(self.values[-3:] + slope * ago), size, interval)
+        mean, cov = jnp.array([0, slope / size, 0]), jnp.diag(jnp.array([2, 0.5, 0], size.dtype))
+        return units, Filters(mean, cov, 0 * size, 0 * size), (spread / size) ** 2
+
+
+def _median(values: Float[Array, " odd"]) -> Float[Array, ""]:
+    return _ranked(values, len(values) // 2)
+
+
+def _ranked(values: Float[Array, " n"], rank: int) -> Float[Array, ""]:
+    """By counting, which for a few values is far quicker than a sort."""
+    return jnp.where((values[:, None] >= values).sum(1) > rank, values, jnp.inf).min()

@@ -1,0 +1,44 @@
+"""The monitor task, on a file and on standard input."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+from jaxfilter.app.cli import main
+
+TIMES = pd.date_range("2026-01-01", periods=160, freq="2s")
+VALUES = np.random.default_rng(0).normal(size=160) + 5 * (np.arange(160) >= 80)
+VALUES[50] = 40
+
+
+def piped(lines, *options):
+    result = CliRunner().invoke(main, ["monitor", "-", *options], input=b"\n".join(lines))
+    assert result.exit_code == 0, result.output
+    return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
+
+
+def test_a_file_a_pipe_and_a_resumed_pipe_give_the_same_events(command):
+    pd.DataFrame({"time": TIMES, "rate": VALUES}).to_csv("rate.csv", index=False)
+    assert "2026-01-01 00:02:40" in command("monitor", "rate.csv", "--out", "o")
+    events = pd.read_csv("o/events.csv")
+    assert events["row"][0] == 50 and events["change_row"].dropna().tolist() == [80]
+    assert Path("o/figure.png").exists()
+
+    lines = Path("rate.csv").read_bytes().splitlines()
+    bad = [b"\xff\xfe", b"2026-01-01,3", b"1,2,3", b"2026-02-01,inf", b"9" * 10_000, b"4"]
+    whole, complaints = piped([*lines[:20], *bad, *lines[20:]])
+    assert complaints.count("Skipped line") == 1 + len(bad)
+    assert [event["row"] for event in whole] == events["row"].tolist()
+    np.testing.assert_allclose([event["probability"] for event in whole], events["probability"])
+    first, second = (piped(part, "--state", "s.json")[0] for part in (lines[:83], lines[83:]))
+    assert first + second == whole and second[-1]["change_time"] == TIMES[80].isoformat()
+
+
+def test_another_file_is_never_taken_for_a_state(command):
+    Path("notes.txt").write_text("notes")
+    assert "not a saved monitor" in command("monitor", "-", "--state", "notes.txt", code=2)
+    assert Path("notes.txt").read_text() == "notes"
+    assert "Cannot save" in command("monitor", "-", "--state", "absent/s.json", code=2)
