@@ -20,6 +20,14 @@ _SIZE = WINDOW * len(_KINDS)
 _AGES = 1 + np.arange(_SIZE) // len(_KINDS)
 
 
+class Outset(NamedTuple):
+    """How things stood in the row where a change may have begun."""
+
+    row: Int[Array, "*window"]
+    expected: Float[Array, "*window"]
+    learnt: Float[Array, "*window 2 K"]
+
+
 class Changes(NamedTuple):
     """The filters come in threes, from the newest to the oldest.
 
@@ -29,15 +37,15 @@ class Changes(NamedTuple):
     filters: Filters
     dynamics: Dynamics
     odds: Float[Array, " filters"]  # against no change
-    rows: Int[Array, " window"]  # where each three began
-    origins: Float[Array, " window"]  # the value that was expected there
+    outsets: Outset
     burst: Float[Array, ""]  # the longest recent run of values that left the level and came back
 
     @classmethod
-    def none(cls, start: Filters, row: Array, burst: Array) -> "Changes":
+    def none(cls, start: Filters, outset: Outset, burst: Array) -> "Changes":
         odds = jnp.zeros(_SIZE, start.mean.dtype)
         unused = Dynamics(*[odds + 0.5] * 5)
-        return cls(start.repeated(_SIZE), unused, odds, jnp.full(WINDOW, row), odds[:WINDOW], burst)
+        outsets = jax.tree.map(lambda x: jnp.broadcast_to(x, (WINDOW, *x.shape)), outset)
+        return cls(start.repeated(_SIZE), unused, odds, outsets, burst)
 
     @property
     def lasting(self) -> Float[Array, " filters"]:
@@ -46,26 +54,30 @@ class Changes(NamedTuple):
         return self.odds * is_old * (1 - self.filters.outlier)
 
     @property
-    def likeliest(self) -> tuple[Int[Array, ""], Float[Array, ""]]:
-        """Its row and origin."""
+    def likeliest(self) -> Outset:
         at = jnp.argmax(self.lasting.reshape(WINDOW, -1).sum(1))
-        return self.rows[at], self.origins[at]
+        return jax.tree.map(lambda x: x[at], self.outsets)
+
+    def outlier_probability(self, if_steady: Array) -> Float[Array, ""]:
+        """For the last value, leaving aside that a change may have begun with it."""
+        odds = self.odds * (_AGES > 1)
+        return (if_steady + (odds * self.filters.outlier).sum()) / (1 + odds.sum())
 
     def updated(
         self,
         y: Array,
         elapsed: Array,
-        row: Array,
+        outset: Outset,
         steady: tuple[Filters, Dynamics],
         freedom: Array,
         hazard: Array,
         steady_density: Array,
         steady_outlier: Array,
     ) -> "Changes":
-        """`steady` is the no-change filter, before this row, that the new ones descend from."""
+        """`steady` is the no-change filter, predicted for this row, that new ones start from."""
         predicted = self.filters.predicted(self.dynamics, elapsed)
         filters, density = predicted.updated(y, self.dynamics, freedom)
-        parent, dynamics = steady[0].predicted(steady[1], elapsed), steady[1]
+        parent, dynamics = steady
         born, first_density = _new_filters(parent, y, elapsed, dynamics, freedom)
 
         def shifted(old: Array, new: Array) -> Array:
@@ -83,8 +95,10 @@ class Changes(NamedTuple):
         )
         odds = jnp.minimum(odds / steady_density, jnp.finfo(y.dtype).max ** 0.5)
         filters, dynamics = jax.tree.map(shifted, (filters, self.dynamics), (born, dynamics))
-        origins = jnp.append(y - parent.surprise(y, 0 * y)[0], self.origins[:-1])
-        return Changes(filters, dynamics, odds, jnp.append(row, self.rows[:-1]), origins, burst)
+        outsets = jax.tree.map(
+            lambda x, old: jnp.concatenate([x[None], old[:-1]]), outset, self.outsets
+        )
+        return Changes(filters, dynamics, odds, outsets, burst)
 
 
 def _new_filters(

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter.core import checks
 from jaxfilter.core.status import raise_on_failure
-from jaxfilter.monitor.transition import Reading, State, advance, first_state
+from jaxfilter.monitor.transition import State, advance, first_state
+from jaxfilter.monitor.watch import Reading
 
 QUIET_ROWS, FEWEST_QUIET_ROWS, MOST_QUIET_ROWS = 5000, 10, 10**9
 

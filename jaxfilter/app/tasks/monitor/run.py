@@ -18,7 +18,7 @@ from jaxfilter.app.tasks.report import Report, Reserve, figure_names
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.monitor.filters import OUTLIER_FLAG
-from jaxfilter.monitor.transition import ALARM_PROBABILITY
+from jaxfilter.monitor.watch import ALARM_PROBABILITY
 
 _MAX_PRINTED_ALARMS = 20
 
