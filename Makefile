@@ -1,10 +1,13 @@
 # Each target makes the environment that it needs. PYTHON picks the interpreter, 3.11 or newer.
 PYTHON ?= python3
+NEW_PYTHON ?= $(lastword python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python))
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+# Tests of what leans hardest on JAX's own workings: staging, sharding, export and custom rules.
+SAMPLE := -m 'not slow' tests/core tests/parallel tests/test_lowering.py tests/test_checkpoint.py
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all test-newest lint bench
 
 install: $(VENV)/.base
 
@@ -16,6 +19,10 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST) $(ARGS)
+
+# The newest JAX needs a newer Python. ARGS=tests runs everything on it.
+test-newest: $(VENV)-newest/.ready
+	$(VENV)-newest/bin/pytest -n auto --maxprocesses 4 --dist worksteal $(or $(ARGS),$(SAMPLE))
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,6 +37,11 @@ bench: $(VENV)/.bench $(VENV)-particles/.ready
 $(VENV)-particles/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet particles 'numpy<2'
+	touch $@
+
+$(VENV)-newest/.ready: pyproject.toml
+	$(NEW_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable . mpmath pytest-xdist statsmodels numpyro
 	touch $@
 
 $(BIN)/python:

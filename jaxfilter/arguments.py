@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxfilter.core import checks
+from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Key, Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.status import Status, first_failure, has_result
@@ -34,6 +35,8 @@ def arguments(
     return model, rows, method, key_for(method, key)
 
 
+# A user's functions are traced here, and their products need full precision too.
+@full_precision
 def specialised(model: Any, dtype: Any = None) -> Model:
     if not isinstance(model, Model):
         family = hasattr(model, "build")
@@ -44,6 +47,7 @@ def specialised(model: Any, dtype: Any = None) -> Model:
     return model._specialised(dtype)
 
 
+@full_precision
 def chosen_method(model: Model, method: Any, dtype: Any, streaming: bool = False) -> Method:
     method = _default_method(model) if method is None else method
     if not isinstance(method, Method):

@@ -78,13 +78,20 @@ def smooth(
 
 
 def log_likelihood(
-    model: Model, y: ArrayLike, method: Method | None = None, *, key: Key = None
+    model: Model,
+    y: ArrayLike,
+    method: Method | None = None,
+    *,
+    key: Key = None,
+    checkpoint: bool = False,
 ) -> Float[Array, ""]:
     """log p(y), storing nothing for each row.
 
     It is -inf if `y` is impossible. Under `jit` or `vmap`, it is NaN after any other failure.
+    With `checkpoint`, a gradient filters twice, and its memory grows as √T.
     """
     model, y, method, key = arguments(model, y, method, key)
+    method = replace(method, _checkpoint=True) if checks.flag("checkpoint", checkpoint) else method
     return _attempt(_log_likelihood, "log_likelihood", method, model, y, key)
 
 

@@ -12,6 +12,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 _CACHE = Path(__file__).parent.parent / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 
+os.environ.setdefault("XDG_CACHE_HOME", str(_CACHE.parent))
+
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

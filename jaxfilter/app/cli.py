@@ -10,9 +10,11 @@ from typing import Any, NoReturn
 import click
 
 from jaxfilter.app import datasets, flags, terminal
+from jaxfilter.app.cluster import Cluster
 from jaxfilter.app.config.load import config_from_flags, load_config
 from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.runner import run_task
+from jaxfilter.app.runtime import jax_settings
 from jaxfilter.app.tasks.registry import TASKS
 from jaxfilter.app.text import suggestion
 
@@ -92,9 +94,34 @@ def main() -> None:
 @click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Change a key; may be repeated."
 )
-def run(config: Path, settings: tuple[str, ...], out: str | None, overwrite: bool) -> None:
+@click.option("--coordinator", metavar="HOST:PORT|auto", help="Share a study among processes.")
+@click.option("--processes", type=click.IntRange(1), metavar="N", help="How many share it.")
+@click.option("--process", type=click.IntRange(0), metavar="I", help="Which this is, from 0.")
+def run(
+    config: Path, settings: tuple[str, ...], out: str | None, overwrite: bool, **shared: Any
+) -> None:
     """Run the task that a TOML config describes."""
-    run_task(load_config(config, settings), out, overwrite, config_path=config)
+    if shared["coordinator"] is None and any(value is not None for value in shared.values()):
+        raise InputError("--processes and --process need --coordinator.")
+    cluster = None if shared["coordinator"] is None else Cluster(**shared)
+    run_task(load_config(config, settings), out, overwrite, config, cluster)
+
+
+@main.command()
+@click.option("--device", type=click.Choice(["cpu", "gpu", "tpu"]), help="Default: the best here.")
+@click.option(
+    "--precision", type=click.Choice(["float32", "float64"]), default="float32", show_default=True
+)
+@click.option(
+    "--size", type=click.FloatRange(0.001, 100), default=1.0, help="Scale the work by this."
+)
+def bench(device: str | None, precision: str, size: float) -> None:
+    """Time the main kinds of work on this machine's device."""
+    with terminal.exit_on_interrupt(), jax_settings(precision, tuned=False):
+        from jaxfilter.app.bench import timings  # Deferred: it imports JAX.
+
+        for line in timings(device, precision, size):
+            terminal.show([line])
 
 
 @main.command("datasets")

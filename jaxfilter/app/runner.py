@@ -4,6 +4,7 @@ import importlib
 from pathlib import Path
 
 from jaxfilter.app import terminal
+from jaxfilter.app.cluster import Cluster
 from jaxfilter.app.config.save import resolved_toml, version_notes
 from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.errors import InputError
@@ -17,7 +18,11 @@ SUMMARY_FORMAT_VERSION = 1
 
 
 def run_task(
-    config: TaskConfig, out: str | None, overwrite: bool, config_path: Path | None = None
+    config: TaskConfig,
+    out: str | None,
+    overwrite: bool,
+    config_path: Path | None = None,
+    cluster: Cluster | None = None,
 ) -> None:
     """Run a task, and write its results to ``out`` or to a new folder in ``results``."""
     if (streamer := TASKS[config.task].stream_module) and getattr(config, "file", None) == "-":
@@ -28,6 +33,8 @@ def run_task(
         return
     if out == "":
         raise InputError("--out is empty; name a folder.")
+    if cluster is not None:
+        cluster.check(config.task)
     resolved = resolved_toml(config)
     inputs = [Path(getattr(config, key)) for key in config.path_keys]
     default = Path("results", _run_name(config, config_path))
@@ -45,9 +52,13 @@ def run_task(
     with terminal.exit_on_interrupt(), jax_settings(config.precision):
         from jaxfilter.app import writers  # Deferred: it imports pandas and matplotlib.
 
+        writes = cluster is None or cluster.join()
         task = importlib.import_module(TASKS[config.task].module)
         report: Report = task.run(config, folder.reserve)
 
+    if not writes:
+        report.clean_up()
+        return
     notes = [*version_notes(config), *report.notes]
     summary = {"format_version": SUMMARY_FORMAT_VERSION, "task": config.task}
     with folder.staging() as staged:
@@ -58,6 +69,7 @@ def run_task(
         for name, draw in report.figures.items():
             writers.write_figure(draw, staged / name)
 
+    report.clean_up()
     note_lines = [f"Note: {note}" for note in notes]
     terminal.show([*report.lines, "", *note_lines, f"Results are in {folder.path}"])
 

@@ -14,6 +14,12 @@ def cache_folder() -> str | None:
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if chosen is not None and (not chosen or "://" in chosen):
         return chosen or None
+    folder = own_cache(chosen)
+    return None if folder is None else str(folder)
+
+
+def own_cache(chosen: str | None = None) -> Path | None:
+    """Return the user's cache folder, or the one ``chosen``, if it can be written."""
     try:
         caches = os.environ.get("XDG_CACHE_HOME", "")
         base = Path(caches) if os.path.isabs(caches) else Path.home() / ".cache"
@@ -22,7 +28,7 @@ def cache_folder() -> str | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # RuntimeError: there is no home folder.
         return None
-    return str(folder) if os.access(folder, os.W_OK | os.X_OK) else None
+    return folder if os.access(folder, os.W_OK | os.X_OK) else None
 
 
 def xla_flags() -> list[str]:
@@ -35,16 +41,19 @@ def xla_flags() -> list[str]:
 
 
 @contextmanager
-def jax_settings(precision: str) -> Iterator[None]:
-    """Apply the settings, and restore them for a program that runs a command in its own process."""
-    if "jax" not in sys.modules:  # XLA reads its flags once
+def jax_settings(precision: str, tuned: bool = True) -> Iterator[None]:
+    """Apply the settings, and restore them for a program that runs a command in its own process.
+
+    Unless ``tuned``, there are no flags and no cache, as in a plain script.
+    """
+    if tuned and "jax" not in sys.modules:  # XLA reads its flags once
         os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags()))
     import jax  # Deferred, so that --help and a bad config answer at once.
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
     settings = {
         "jax_enable_x64": precision == "float64",
-        "jax_compilation_cache_dir": cache_folder(),
+        "jax_compilation_cache_dir": cache_folder() if tuned else None,
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
     previous = {name: getattr(jax.config, name) for name in settings}

@@ -24,7 +24,13 @@ def apart(function: Callable[..., Any], *arrays: Any) -> Any:
     def never(*_: Any) -> Any:
         return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    return lax.cond(lax.optimization_barrier(jnp.array(True)), traced, never, *arrays)
+    # On an accelerator a branch costs more than it saves, so there the compiler may fold it.
+    always = lax.platform_dependent(jnp.array(True), cpu=lax.optimization_barrier, default=_same)
+    return lax.cond(always, traced, never, *arrays)
+
+
+def _same(flag: Any) -> Any:
+    return flag
 
 
 def with_shared_part_apart(jaxpr: Any, own: Sequence[Any], *values: Any) -> list[Any]:

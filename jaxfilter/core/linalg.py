@@ -99,6 +99,23 @@ def solve(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, 
     return whiten.T @ (reciprocal(pivots, pivots > 0)[:, None] * (whiten @ right))
 
 
+def solve_general(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Gauss-Jordan with pivoting. Batched LAPACK calls side by side can deadlock on few cores."""
+    size = len(matrix)
+
+    def sweep(state: tuple[Array, Array], at: Array) -> tuple[tuple[Array, Array], Array]:
+        work, unused = state
+        column = work[:, at]
+        chosen = jnp.arange(size) == jnp.argmax(jnp.where(unused, jnp.abs(column), -1))
+        row = (work * chosen[:, None]).sum(0) / (column * chosen).sum()
+        work = jnp.where(chosen[:, None], row, work - jnp.outer(column, row))
+        return (work, unused & ~chosen), chosen
+
+    first = jnp.hstack([matrix, right]), jnp.ones(size, bool)
+    (work, _), order = lax.scan(sweep, first, jnp.arange(size))
+    return order.astype(work.dtype) @ work[:, size:]
+
+
 def factor(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular L with L Lᵀ = `cov`, which may be singular."""
     if cov.shape[-1] <= 1:
@@ -137,6 +154,24 @@ def stationary_moments(
     (power, mean, cov), _ = lax.scan(double, (transition, offset, noise), length=length)
     poison = jnp.where(jnp.abs(power).max() < epsilon(cov), 0, jnp.nan)
     return mean + poison, (cov + cov.T) / 2 + poison
+
+
+class Sum(NamedTuple):
+    """A running sum. In float32 it keeps what rounding has lost, as Kahan's does."""
+
+    value: Float[Array, ""]
+    lost: Float[Array, ""] | None
+
+    @classmethod
+    def of(cls, value: Float[Array, ""]) -> "Sum":
+        return cls(value, None if value.dtype.itemsize == 8 else jnp.zeros_like(value))
+
+    def plus(self, term: Float[Array, ""]) -> "Sum":
+        if self.lost is None:
+            return Sum(self.value + term, None)
+        value = self.value + (term + self.lost)
+        lost = lax.stop_gradient((term + self.lost) - (value - self.value))
+        return Sum(value, jnp.where(jnp.isfinite(lost), lost, 0))
 
 
 class LogProduct(NamedTuple):

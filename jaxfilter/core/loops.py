@@ -4,6 +4,7 @@ A step is `(carry, inputs, t) -> (carry, output)`. `inputs` is any pytree; the s
 `PerRow` in it replaced by row t. Steps must take every array through `inputs`, not by closure.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -78,6 +79,24 @@ def scan(
     return loop(step, length, reverse, carry, inputs, jnp.int32(start))
 
 
+def checkpointed_scan(step: Step | Phases, carry: PyTree, inputs: PyTree, length: int) -> PyTree:
+    """The last carry of `scan`. Its gradient stores about 2√`length` carries, and runs it twice."""
+
+    def over(rows: int) -> Callable[[Any, Array], tuple[Any, None]]:
+        return jax.checkpoint(lambda c, start: (scan(step, c, inputs, rows, start=start)[0], None))
+
+    size = math.isqrt(length)
+    carry = lax.scan(over(size), carry, size * jnp.arange(length // size))[0]
+    rest = length % size
+    return over(rest)(carry, jnp.array(length - rest))[0] if rest else carry
+
+
+def padded_like(full: PyTree, some: PyTree, rows: int) -> PyTree:
+    """The stacked outputs `some` of a second phase, with zeros for those only the first has."""
+    zeros = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), full)
+    return _overlay(lambda _, new: new, zeros, some)
+
+
 def one_row(step: Step | Phases, carry: PyTree, inputs: PyTree, t: Array) -> tuple[PyTree, PyTree]:
     """Run `step` once, on inputs that are already those of row t."""
     if not isinstance(step, Phases):
@@ -99,6 +118,7 @@ def there_and_back(
     carry: PyTree,
     inputs: PyTree,
     length: int,
+    checkpoint: bool = False,
 ) -> tuple[PyTree, PyTree, PyTree]:
     """Scan forward, then back with `(inputs, the forward output of that row)` as inputs.
 
@@ -113,7 +133,7 @@ def there_and_back(
     widest = forward.first if isinstance(forward, Phases) else forward
     record = jax.eval_shape(widest, carry, at_row(inputs, 0), jnp.int32(0))[1]
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(record))
-    size = max(_RECORD_BYTES // row_bytes, int(length**0.5))
+    size = max(0 if checkpoint else _RECORD_BYTES // row_bytes, math.isqrt(length))
     blocks = (length - 1) // size
     starts = size * jnp.arange(blocks)
 

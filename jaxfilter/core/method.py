@@ -1,5 +1,6 @@
 """The protocol of a filtering method, and the driver that scans it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import loops
+from jaxfilter.core.linalg import Sum
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Estimate, Result, Save
@@ -30,6 +32,8 @@ class Method(Module):
     `predict_observation` for `forecast`. Fields are declared as in a dataclass; mark those that
     set a shape or a branch with `jf.static()`.
     """
+
+    _checkpoint: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     needs_key: ClassVar[bool] = False
     gaussian: ClassVar[bool] = True
@@ -158,10 +162,20 @@ class Method(Module):
         keep: Callable[..., Any] | None = None,
         start: int = 0,
     ) -> tuple[Belief, Float[Array, ""], Any]:
-        carry, inputs = (belief, jnp.zeros((), y.dtype)), (self, model, PerRow(y))
-        step = self._transition(keep)
-        (belief, total), kept = loops.scan(step, carry, inputs, len(y) - start, start=start)
-        return belief, total, kept
+        def summing(step: Step) -> Step:
+            def summed(carry: tuple[Belief, Sum], inputs: Any, t: Time) -> tuple[Any, Any]:
+                (belief, term), kept = step((carry[0], jnp.zeros((), y.dtype)), inputs, t)
+                return (belief, carry[1].plus(term)), kept
+
+            return summed
+
+        carry, inputs = (belief, Sum.of(jnp.zeros((), y.dtype))), (self, model, PerRow(y))
+        step, kept = loops.map_steps(summing, self._transition(keep)), None
+        if self._checkpoint and keep is None:
+            belief, total = loops.checkpointed_scan(step, carry, inputs, len(y))
+        else:
+            (belief, total), kept = loops.scan(step, carry, inputs, len(y) - start, start=start)
+        return belief, total.value, kept
 
     def _result(
         self,

@@ -32,7 +32,7 @@ class Module:
 
         def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             values = self.__dict__
-            return [values[name] for name in arrays], tuple(values[name] for name in fixed)
+            return [values[name] for name in arrays], tuple(getattr(self, name) for name in fixed)
 
         def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, statics = flatten(self)

@@ -7,6 +7,7 @@ import jax
 
 from jaxfilter.arguments import arguments, specialised
 from jaxfilter.core import checks
+from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Key, Method, Rows
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
@@ -26,6 +27,7 @@ Start = Mapping[str, Any]
 _DEFAULT_STEPS = 1000
 
 
+@full_precision
 def fit(
     model: Family | Callable[[Params], Model],
     y: Any,

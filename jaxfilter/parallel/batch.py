@@ -1,7 +1,6 @@
 """`jf.batch` and `jf.replicate`: a function over many inputs, in chunks that fit in memory."""
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +11,9 @@ from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter.core.checks import default_float, is_traced, random_key, whole_number
-from jaxfilter.core.staging import Staged, stage
+from jaxfilter.core.staging import stage
+from jaxfilter.parallel.placement import Placement, mapped
+from jaxfilter.parallel.resuming import Store
 
 Progress = Callable[[int, int], None]
 
@@ -27,6 +28,7 @@ def batch(
     *,
     chunk: int | None = None,
     progress: Progress | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> PyTree:
     """`fn` over the leading axis of every array in `xs`, with its results stacked.
 
@@ -37,7 +39,21 @@ def batch(
         xs: An array, or a tuple, dict or other pytree of arrays of one length.
         chunk: How many members to run at once. By default, work in progress needs about 1 GiB.
         progress: Called with (done, total) after each chunk. `jf.ProgressBar()` draws a bar.
+        devices: Those to share each chunk among. The default is all, those of other processes
+            too, and every process must then make the same call. Each gets the whole result.
     """
+    return resumable_batch(fn, xs, chunk, progress, devices, None)
+
+
+def resumable_batch(
+    fn: Callable[[Any], Any],
+    xs: PyTree,
+    chunk: int | None,
+    progress: Progress | None,
+    devices: Sequence[Any] | None,
+    store: Store | None,
+) -> PyTree:
+    """`batch`, which keeps each finished chunk in `store` and skips those that it finds there."""
     if isinstance(xs, list):
         raise TypeError(
             "xs is a list, which could be the members or the arguments; stack the members into "
@@ -49,27 +65,28 @@ def batch(
         raise TypeError(f"progress must be a function such as jf.ProgressBar(); got {progress!r}")
     program = stage(fn, jax.tree.map(_member, xs))
     traced = is_traced((xs, program))
-    workers = 1 if traced else _workers()
+    place = Placement(None if traced else devices, traced)
     if chunk is None:
-        fits = max(1, _CHUNK_BYTES // workers // max(program.peak_bytes(), 1))
-        chunk = min(fits, -(-total // (_PROGRESS_UPDATES if progress else workers)))
+        fits = max(1, _CHUNK_BYTES // place.workers // max(program.peak_bytes(), 1))
+        parts = _PROGRESS_UPDATES if progress else place.workers
+        chunk = min(fits * place.shards, -(-total // parts))
     chunks = -(-total // whole_number("chunk", chunk))
     size = -(-total // chunks)
     if traced:
-        return lax.map(program, xs, batch_size=size) if chunks > 1 else _mapped(program, xs)
+        return lax.map(program, xs, batch_size=size) if chunks > 1 else mapped(program, xs)
 
     # The last chunk overlaps the one before, so that all have one shape and one compilation.
     spans = [(min(first, total - size), first) for first in range(0, total, size)]
-    compiled = _mapped.lower(program, _rows(xs, 0, size)).compile()
+    run_chunk = place.compiled(program, _rows(xs, 0, size), store)
     double = default_float() == np.float64
 
     def run(span: tuple[int, int]) -> PyTree:
         start, first = span
         with jax.enable_x64(double):  # the caller's setting may hold for its own thread only
-            result = compiled(program, _rows(xs, start, start + size))
+            result = run_chunk(_rows(xs, start, start + size))
             return jax.block_until_ready(_rows(result, first - start, size))
 
-    results, pool = [], ThreadPoolExecutor(workers)
+    results, pool = [], ThreadPoolExecutor(place.workers)
     try:
         for (start, _), result in zip(spans, pool.map(run, spans), strict=True):
             results.append(result)
@@ -87,16 +104,14 @@ def replicate(
     key: PRNGKeyArray,
     chunk: int | None = None,
     progress: Progress | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> PyTree:
     """`batch` over n keys. The i-th is `jax.random.fold_in(key, i)`, whatever `n` and `chunk`."""
     key, n = random_key(key, "replicate"), whole_number("n", n, most=MOST_MEMBERS)
     members = np.arange(n, dtype=np.uint32)
-    return batch(lambda i: fn(jax.random.fold_in(key, i)), members, chunk=chunk, progress=progress)
-
-
-@jax.jit
-def _mapped(program: Staged, xs: PyTree) -> PyTree:
-    return jax.vmap(program)(xs)
+    return resumable_batch(
+        lambda i: fn(jax.random.fold_in(key, i)), members, chunk, progress, devices, None
+    )
 
 
 def _joined(results: list[PyTree]) -> PyTree:
@@ -108,14 +123,6 @@ def _joined(results: list[PyTree]) -> PyTree:
 @jax.jit
 def _concatenated(results: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
-
-
-def _workers() -> int:
-    """A scan keeps about one core busy, so a CPU runs several chunks at a time."""
-    if jax.default_backend() != "cpu":
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
 
 
 def _member(x: Any) -> jax.ShapeDtypeStruct:

@@ -11,6 +11,7 @@ import pytest
 import jaxfilter as jf
 
 
+@pytest.mark.slow
 def test_a_raw_record_with_a_dead_and_a_shaded_detector(command):
     dt, pattern, sides = 7.75, [0, 2, 4, 2], [0, 1, 0, 1]
     offsets = jf.background.split_record(np.zeros((4, 4)), pattern, dt, 8.014, sides).offsets

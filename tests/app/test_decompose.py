@@ -89,6 +89,7 @@ def test_a_bad_column_spoils_no_other(command):
     assert "Cannot fit 'flat'" in failure and not Path("none").exists()
 
 
+@pytest.mark.slow
 def test_trailing_rows_supply_future_regressors(command):
     random = np.random.default_rng(1)
     price = random.normal(size=103)
@@ -128,6 +129,7 @@ def test_names_stay_text(command):
     assert set(series["column"]) == {"'" + name}
 
 
+@pytest.mark.slow
 def test_float32(command):
     command("decompose", "nile", *LEVEL, "--precision", "float32")
     variance = results("results/nile")[0]["params"]["noise_var"]

@@ -9,6 +9,7 @@ import pytest
 from statsmodels.tsa.api import VAR
 
 
+@pytest.mark.slow
 def test_a_trending_and_a_steady_column_with_a_gap_and_a_ragged_edge(command):
     rng, changes = np.random.default_rng(0), np.zeros((400, 2))
     for t in range(1, 400):

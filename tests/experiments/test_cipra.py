@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
 from jaxfilter.app.cli import main
@@ -13,6 +14,7 @@ from jaxfilter.app.cli import main
 CONFIG = Path(__file__).parents[2] / "configs" / "cipra.toml"
 
 
+@pytest.mark.slow
 def test_examples_agree_with_an_independent_computation(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     settings = "settings={runs=300, long_runs=300, long_rows=230}"

@@ -19,7 +19,7 @@ KEY = jax.random.key(0)
         (1, 1, None, False),
         pytest.param(3, 2, 14, True, marks=pytest.mark.slow),
         (2, 3, 14, False),
-        (6, 5, 14, True),
+        pytest.param(6, 5, 14, True, marks=pytest.mark.slow),
     ],
 )
 def test_matches_the_joint_gaussian(d, n, rows, correlated):
@@ -248,6 +248,7 @@ def test_readout_save_and_quantiles():
     assert_close(result.interval(0.95)[1], mean + 1.959963984540054 * np.sqrt(var))
 
 
+@pytest.mark.slow
 def test_recomputing_in_blocks_changes_nothing(monkeypatch):
     monkeypatch.setattr(loops, "_RECORD_BYTES", 1)
     model, y = random_model(0, 2, 1, 23, diffuse=True), random_data(0, 23, 1)

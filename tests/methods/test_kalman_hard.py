@@ -43,6 +43,7 @@ def test_results_follow_the_units(unit, shift):
         {"initial_cov": 1e14 * np.eye(2)},
     ],
 )
+@pytest.mark.slow
 def test_singular_and_huge_covariances(changes):
     model, y = PAIR.replace(**changes), random_data(0, 10, 2)
     answer = Joint(model, 10, exact=True).solve(y)
@@ -138,6 +139,7 @@ def test_a_long_gap_in_a_stiff_trend():
     np.testing.assert_allclose(result.var[:, 0], result.var[::-1, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_row_t_of_a_varying_array_leads_to_row_t_of_y():
     model = jf.LinearGaussian(
         transition=1, transition_cov=[1, 100, 1], observation=1, observation_cov=1, initial_cov=0

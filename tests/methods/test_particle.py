@@ -57,6 +57,7 @@ def problem(kind):
 
 @pytest.mark.parametrize("kind", ["linear", "nonlinear"])
 @pytest.mark.parametrize("smoother", ["fixed_lag", "paths", "two_filter", "backward"])
+@pytest.mark.slow
 def test_smoothers_converge_to_the_exact_one(smoother, kind):
     model, y, exact = problem(kind)
 
@@ -148,6 +149,7 @@ def test_the_gradient_matches_the_kalman_score(build):
     assert_within_error(runs(lambda key: gradient(scales, key)), score, errors=4)
 
 
+@pytest.mark.slow
 def test_fit_lands_within_a_standard_error_of_the_exact_one():
     y = jf.simulate(linear_walk(), 60, key=KEY).observations
     start = {"step": jf.positive(2.0), "noise": jf.fixed(1.0)}

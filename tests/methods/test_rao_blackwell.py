@@ -17,6 +17,7 @@ def runs(function, count=32):
     return optimised(jax.vmap(function), jax.random.split(KEY, count))
 
 
+@pytest.mark.slow
 def test_mixture_noise_matches_enumeration():
     y = np.array([0.1, 0.4, np.nan, 6.0, 8.5, 11.0])
     linear = jf.Structural(trend=2).build({"trend_var": 0.04, "noise_var": 0.5})

@@ -27,6 +27,7 @@ class Report:
         figures: For each file name, a function that draws the figure.
         notes: What was done to the input or left out, a sentence each.
         tables: More CSV files, by name.
+        clean_up: What to do once the results are safely written.
     """
 
     lines: list[str]
@@ -35,6 +36,7 @@ class Report:
     figures: dict[str, Callable[[], "Figure"]]
     notes: list[str]
     tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    clean_up: Callable[[], None] = lambda: None
 
 
 def figure_names(columns: Sequence[str]) -> dict[str, str]:

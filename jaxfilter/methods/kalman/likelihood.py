@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.core import loops, operands
 from jaxfilter.core.derivatives import jvp_of_moving
-from jaxfilter.core.linalg import LogProduct, full_precision
+from jaxfilter.core.linalg import LogProduct, Sum, full_precision
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
 from jaxfilter.core.operands import Matrix, Vector, dense, outer
-from jaxfilter.methods.kalman import backward, forward, opening
+from jaxfilter.methods.kalman import backward, forward, opening, parallel
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.forward import Belief, Gaussian, Innovation
 from jaxfilter.methods.kalman.system import Components, System, convert, each, lay_out, stacked
@@ -28,6 +28,8 @@ class Settings(NamedTuple):
     square_root: bool
     # False runs the plain step alone, which compiles sooner. It needs R > 0 and a moderate prior.
     opening: bool = True
+    parallel: bool = False
+    checkpoint: bool = False
 
 
 class Tally(NamedTuple):
@@ -35,12 +37,21 @@ class Tally(NamedTuple):
 
     readings: Float[Array, ""]
     determinant: LogProduct
-    squares: Float[Array, ""]
+    squares: Sum
 
     @classmethod
     def empty(cls, dtype: Any) -> "Tally":
         zero = jnp.zeros((), dtype)
-        return cls(zero, LogProduct(zero + 1, zero), zero)
+        return cls(zero, LogProduct(zero + 1, zero), Sum.of(zero))
+
+    def emptied(self) -> "Tally":
+        return Tally.empty(self.readings.dtype)
+
+    def plus_rows(self, rows: "Tally") -> "Tally":
+        mantissa, exponent = self.determinant
+        determinant = LogProduct(mantissa, exponent + rows.determinant.log().sum() / jnp.log(2.0))
+        squares = self.squares.plus(rows.squares.value.sum())
+        return Tally(self.readings + rows.readings.sum(), determinant, squares)
 
     def add(self, innovations: Components, counts: ArrayLike = True) -> "Tally":
         def add_one(tally: Tally, new: Innovation) -> tuple[Tally, None]:
@@ -48,7 +59,7 @@ class Tally(NamedTuple):
             return Tally(
                 tally.readings + (new.precision > 0).astype(variance.dtype),
                 tally.determinant.times(variance),
-                tally.squares + new.square,
+                tally.squares.plus(new.square),
             ), None
 
         added = each(add_one, self, innovations)[0]
@@ -62,12 +73,12 @@ class Tally(NamedTuple):
         """The σ² that multiplies every covariance: 1, or the one that maximises the likelihood."""
         if not concentrate:
             return jnp.ones_like(self.readings)
-        return jnp.where(self.readings > 0, self.squares / jnp.maximum(self.readings, 1), 1)
+        return jnp.where(self.readings > 0, self.squares.value / jnp.maximum(self.readings, 1), 1)
 
     def log_likelihood(self, concentrate: bool = False) -> Float[Array, ""]:
         scale = self.scale(concentrate)
         log_determinant = self.determinant.log() + self.readings * jnp.log(2 * jnp.pi * scale)
-        return -(log_determinant + self.squares / scale) / 2
+        return -(log_determinant + self.squares.value / scale) / 2
 
 
 class Passed(NamedTuple):
@@ -108,8 +119,13 @@ def first_carry(settings: Settings, system: System) -> tuple[Belief, Tally]:
 
 
 def tally(settings: Settings, system: System, y: Rows) -> Tally:
-    step = forward_pass(settings, lambda *_: None)
-    return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[0][1]
+    step: Any = forward_pass(settings, lambda *_: None)
+    carry, inputs = first_carry(settings, system), (system, PerRow(y))
+    if settings.parallel:
+        return parallel.scan(step, carry, inputs, lambda row: row, 0, len(y))[0][1]
+    if settings.checkpoint:
+        return loops.checkpointed_scan(step, carry, inputs, len(y))[1]
+    return loops.scan(step, carry, inputs, len(y))[0][1]
 
 
 def residuals(settings: Settings, system: System, y: Rows) -> Float[Array, "T n"]:
@@ -142,7 +158,7 @@ def _log_likelihood_jvp(settings: Settings, primals: Any, tangents: Any) -> tupl
         if hasattr(dot, "dtype") and not isinstance(dot, SymbolicZero)
     }
     correlated = model._zeros.observation_cov.mask.sum() > model.observation_size
-    if moving & {"observation"} or correlated or settings.burn_in:
+    if "observation" in moving or correlated or settings.burn_in or settings.parallel:
         return jvp_of_moving(functools.partial(_value, settings), primals, tangents)
     value, score = _value_and_score(settings, model, y, moving)
     if "y" in moving:  # a missing value has no derivative, even a NaN one
@@ -222,6 +238,7 @@ def _value_and_score(
         first_carry(settings, system),
         (system, PerRow(y)),
         len(y),
+        settings.checkpoint,
     )
     r, N = dense(evidence.r), dense(evidence.N)
     score = {name: dense(value) for name, value in (sums | rows).items()}

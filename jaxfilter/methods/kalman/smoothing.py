@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops, operands
-from jaxfilter.core.loops import PerRow, Step
+from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
 from jaxfilter.core.operands import Matrix, Vector, dense
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Save
 from jaxfilter.core.status import Status, first_failure
-from jaxfilter.methods.kalman import backward, opening
+from jaxfilter.methods.kalman import backward, opening, parallel
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.likelihood import Passed, Settings, first_carry, forward_pass
 from jaxfilter.methods.kalman.system import System, lay_out
@@ -79,7 +79,8 @@ def smooth(settings: Settings, system: System, y: Rows, save: Save) -> Smoothed:
         no = jnp.array(False)
         return backward.no_evidence(carry[0]), jnp.zeros_like(system.initial_mean), no, no
 
-    (_, tally), (_, _, imprecise, undetermined), rows = loops.there_and_back(
+    both_ways: Any = _in_parallel if settings.parallel else loops.there_and_back
+    (_, tally), (_, _, imprecise, undetermined), rows = both_ways(
         forward_pass(settings, record),
         turn,
         backward.phases(step_back) if settings.opening else step_back(False),
@@ -88,6 +89,35 @@ def smooth(settings: Settings, system: System, y: Rows, save: Save) -> Smoothed:
         len(y),
     )
     return Smoothed(rows, tally.log_likelihood(), imprecise, undetermined)
+
+
+def _in_parallel(
+    ahead: Phases, turn: Any, back: Phases, carry: Any, inputs: Any, length: int
+) -> Any:
+    """`loops.there_and_back` for the smoother's steps, by associative scans."""
+    (system, y, _), split = inputs, min(parallel.opening_rows(len(inputs[0].diffuse)), length)
+    carry, records = parallel.scan(ahead, carry, inputs, lambda row: row[:2], 0, length)
+    last, recorded = turn(carry), (inputs, PerRow(records))
+
+    def in_turn() -> Any:
+        return loops.scan(back, last, recorded, length - split, start=split, reverse=True)
+
+    def at_once() -> Any:
+        def row(evidence: Evidence, peak: Array, t: Array) -> Any:
+            return back.first((evidence, peak, *last[2:]), loops.at_row(recorded, t), t)
+
+        lessons = jax.tree.map(lambda x: x[split:], Record(records.lessons))
+        after, before = parallel.evidence_after_each(system, y.rows, lessons, last[0])
+        peaks = lax.cummax(lax.stop_gradient(linalg.diagonal(dense(after.N))), reverse=True)
+        (_, _, imprecise, _), rows = jax.vmap(row)(after, peaks, jnp.arange(split, length))
+        return (before, peaks[0], imprecise.any(), last[3]), rows
+
+    tails = []
+    if split < length:
+        last, tail = lax.cond(loops.any_in_batch(records.in_opening[split]), in_turn, at_once)
+        tails.append(tail)
+    first, head = loops.scan(back.second, last, recorded, split, reverse=True)
+    return carry, first, jax.tree.map(lambda *parts: jnp.concatenate(parts), head, *tails)
 
 
 def sample(

@@ -17,6 +17,7 @@ from jaxfilter.app.progress import ProgressBar
 from jaxfilter.app.tables.cells import counted, quoted
 from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.study import figure, plan, printed
+from jaxfilter.app.tasks.study.saved_chunks import SavedChunks
 from jaxfilter.app.tasks.study.schema import StudyConfig
 from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Scores, Trials
@@ -31,6 +32,7 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
     rows: list[dict[str, Any]] = []
     troubles: Counter[tuple[str, jf.Status]] = Counter()
 
+    saved = SavedChunks(config.chunk_folder)
     with one_line_failures(config.model), ProgressBar("Replications") as bar:
         for point in points:
             plan.check_model(build(**point), methods, config)
@@ -41,6 +43,7 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
             measures=measures,
             key=jax.random.key(config.seed),
             chunk=config.chunk,
+            store=saved,
         )
         runs, finished = len(points) * len(methods), 0
 
@@ -62,6 +65,10 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
     ]
     if (table["failures"] == config.replications).all():
         raise RunError(f"Every replication failed. {notes[0]}")
+    if saved.resumed:
+        notes.append(
+            f"Took {counted(saved.resumed, 'chunk')} from an earlier run; times leave them out."
+        )
     title = (
         f"{Path(config.model).name}: {counted(config.replications, 'replication')} of "
         f"{counted(config.steps, 'step')}"
@@ -73,6 +80,7 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
         series=table,
         figures={f"{measure}.png": partial(draw, measure) for measure in measures},
         notes=notes,
+        clean_up=saved.discard,
     )
 
 

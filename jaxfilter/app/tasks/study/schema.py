@@ -25,6 +25,7 @@ class StudyConfig(TaskConfig):
     measures: list[Measure] = Field(default=["filter_rmse"], min_length=1)
     coverage: Coverage = 0.95
     chunk: int | None = Field(default=None, ge=1, le=MAX_REPLICATIONS)
+    chunk_folder: str | None = Field(default=None, min_length=1)
     params: dict[str, Any] = Field(default={})
     sweep: dict[str, Any] = Field(default={})
     methods: dict[str, Any]

@@ -13,7 +13,8 @@ import jaxfilter as jf
 from jaxfilter.app.tasks.study.stopwatch import Stopwatch
 from jaxfilter.core.model import Model
 from jaxfilter.core.status import DOUBTS
-from jaxfilter.parallel.batch import Progress
+from jaxfilter.parallel.batch import Progress, resumable_batch
+from jaxfilter.parallel.resuming import Store
 
 # Each reduces the distances from estimate to state, which have one entry for each row.
 _REDUCTIONS: dict[str, Callable[[Array], Array]] = {
@@ -56,9 +57,10 @@ class Trials:
         measures: Sequence[str],
         key: PRNGKeyArray,
         chunk: int | None = None,
+        store: Store | None = None,
     ) -> None:
         self._build, self._steps, self._measures = build, steps, measures
-        self._replications, self._chunk = replications, chunk
+        self._replications, self._chunk, self._store = replications, chunk, store
         self._data_key, self._method_key = jax.random.split(key)
         self._rows = steps + ("prediction_last" in measures)
         self._programs: dict[tuple[str, str], Callable[..., Any]] = {}
@@ -79,7 +81,9 @@ class Trials:
                 progress(done, total)
 
         def run(one: Callable[..., Any]) -> Any:
-            return jf.batch(partial(one, method), members, chunk=self._chunk, progress=tick)
+            return resumable_batch(
+                partial(one, method), members, self._chunk, tick, None, self._store
+            )
 
         with Stopwatch() as watch:
             results = self._with(sample.params, self._score_one, run)
