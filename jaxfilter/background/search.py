@@ -12,9 +12,8 @@ from jaxfilter.background.shapes import Shape, Spin
 from jaxfilter.background.spectrum import Evidence
 from jaxfilter.background.variance import smooth_variance
 from jaxfilter.core import linalg
-from jaxfilter.core.pytree import Module, static
+from jaxfilter.core.pytree import Module, choose, static
 from jaxfilter.fitting.minimise import minimise
-from jaxfilter.fitting.searches import choose
 from jaxfilter.methods.kalman.system import System
 
 # cos 80°: where the shape is lower, dividing by it gives mostly noise.

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 ModuleT = TypeVar("ModuleT", bound="Module")
 
@@ -64,6 +66,11 @@ def replace(module: ModuleT, **changes: Any) -> ModuleT:
     copy._set(**{field.name: getattr(module, field.name) for field in _fields(type(module))})
     copy._set(**changes)
     return copy
+
+
+def choose(condition: ArrayLike, yes: Any, no: Any) -> Any:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def brief(value: Any) -> str:

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter.core.linalg import diagonal, epsilon
-from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, choose, unvisited
+from jaxfilter.core.pytree import choose
+from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, unvisited
 
 # The curvature costs one gradient for each parameter. With more, the search's own test is used.
 MOST_MEASURED = 500

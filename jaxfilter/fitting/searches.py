@@ -7,12 +7,12 @@ each iteration. Here each series spends every evaluation on whatever it needs ne
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.core.method import cast
+from jaxfilter.core.pytree import choose
 
 # The weak Wolfe conditions: enough of a decrease, and a slope that has flattened enough.
 _DECREASE, _FLATTENING = 1e-4, 0.9
@@ -43,10 +43,6 @@ class Search(Protocol):
     def begin(self, x: Float[Array, " k"]) -> Progress: ...
 
     def advance(self, progress: Progress, new: Point) -> Progress: ...
-
-
-def choose(condition: ArrayLike, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def unvisited(x: Float[Array, " k"]) -> Point:

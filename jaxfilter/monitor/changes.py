@@ -17,7 +17,7 @@ _KINDS = np.array([0.4, 0.4, 0.2])
 # Standard deviations of a new slope, in predicted standard deviations for each usual interval.
 _GENTLE, _STEEP, _STEEPEST = 0.25, 2.0, 300.0
 _SIZE = WINDOW * len(_KINDS)
-_AGES = 1 + np.arange(_SIZE) // len(_KINDS)
+_AGES = 1 + np.arange(_SIZE, dtype=np.int32) // len(_KINDS)
 
 
 class Outset(NamedTuple):

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.core import linalg
-from jaxfilter.core.pytree import Module, replace
+from jaxfilter.core.pytree import Module, choose, replace
 from jaxfilter.core.status import Status, first_failure
-from jaxfilter.fitting.searches import choose
 from jaxfilter.monitor.warm_up import Recent, Units
 from jaxfilter.monitor.watch import Reading, Watch
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.core import linalg
-from jaxfilter.core.pytree import Module
-from jaxfilter.fitting.searches import choose
+from jaxfilter.core.pytree import Module, choose
 from jaxfilter.monitor.changes import Changes, Outset
 from jaxfilter.monitor.filters import LEVEL, Filters
 from jaxfilter.monitor.tuning import Tuning

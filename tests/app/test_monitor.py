@@ -37,6 +37,12 @@ def test_a_file_a_pipe_and_a_resumed_pipe_give_the_same_events(command):
     assert first + second == whole and second[-1]["change_time"] == TIMES[80].isoformat()
 
 
+def test_a_stray_time_far_ahead_does_not_deafen_a_pipe(command):
+    lines = [f"{t + 1e12 * (t == 20)},{value}".encode() for t, value in enumerate(VALUES)]
+    events, complaints = piped(lines)
+    assert not complaints and events[-1]["change_row"] == 80
+
+
 def test_another_file_is_never_taken_for_a_state(command):
     Path("notes.txt").write_text("notes")
     assert "not a saved monitor" in command("monitor", "-", "--state", "notes.txt", code=2)

@@ -163,7 +163,9 @@ def test_second_derivative_matches_differences():
     model, y = random_model(6, 2, 1, diffuse=[True, False]), random_data(6, 15, 1)
 
     def log_likelihood(noise):
-        return jf.log_likelihood(model.replace(observation_cov=noise), y)
+        return jf.log_likelihood(
+            model.replace(observation_cov=noise, transition=noise * model.transition), y
+        )
 
     slope = jax.jit(jax.grad(log_likelihood))
     expected = (slope(1 + 1e-6) - slope(1 - 1e-6)) / 2e-6

@@ -34,6 +34,7 @@ class _Watch(NamedTuple):
     state: State
     seconds: float | None = None  # the last row's time
     times: tuple[Any, ...] = ()  # (row, time) of the values in the window
+    seconds_before: float = math.inf
 
     def after(self, sample: Sample) -> tuple["_Watch", dict[str, Any] | None]:
         row, elapsed, missing = int(self.state.rows), 1.0, math.isnan(sample.value)
@@ -43,11 +44,15 @@ class _Watch(NamedTuple):
             )
         if sample.seconds is not None and self.seconds is not None:
             elapsed = sample.seconds - self.seconds
+            # One stray time far ahead must not shut out every line after it.
+            if elapsed < 0 < sample.seconds - self.seconds_before:
+                elapsed = sample.seconds - self.seconds_before
         if elapsed < 0:
             raise ValueError("its time is before that of an earlier line")
         state, reading = jf.monitor.step(self.state, sample.value, elapsed)
         times = self.times if missing else (*self.times[1 - WINDOW :], (row, sample.time))
-        watch, event = _Watch(state, sample.seconds, times), None
+        before = math.inf if self.seconds is None else min(self.seconds, sample.seconds or math.inf)
+        watch, event = _Watch(state, sample.seconds, times, before), None
         where = {"row": row, "time": sample.time, "value": sample.value}
         if np.asarray(reading.alarm):
             began = int(reading.change_index)
