@@ -15,7 +15,7 @@ from jaxfilter.app.terminal import aligned
 
 WANDER, ONSET, HORIZON = 0.05, 300, 50
 DETECTORS = {
-    "monitor": (lambda y, x: jf.monitor.run(y, quiet_rows=x).alarm, [30, 100, 300, 1000, 5000]),
+    "monitor": (lambda y, x: jf.monitor.run(y, quiet_rows=x).alarm, [500, 1000, 2000, 5000]),
     "CUSUM": (lambda y, x: cusum(y, x, WANDER), [4, 5, 6, 7, 9]),
     "BOCPD": (lambda y, x: bocpd(y, x, WANDER), [0.3, 0.1, 0.03, 0.01, 0.001]),
 }

@@ -13,7 +13,7 @@ from jaxfilter.core.status import raise_on_failure
 from jaxfilter.monitor.transition import State, advance, first_state
 from jaxfilter.monitor.watch import Reading
 
-QUIET_ROWS, FEWEST_QUIET_ROWS, MOST_QUIET_ROWS = 5000, 10, 10**9
+QUIET_ROWS, FEWEST_QUIET_ROWS, MOST_QUIET_ROWS = 5000, 500, 10**9
 
 
 class Readings(Reading):

@@ -14,7 +14,7 @@ class MonitorConfig(TableConfig):
 
     quiet_rows: float = Field(
         default=5000,
-        ge=10,
+        ge=500,
         le=1e9,
         description="Expect at least this many quiet rows for each false alarm.",
     )
