@@ -46,6 +46,7 @@ def walk(command, monkeypatch):
     Path("walk.toml").write_text(STUDY)
 
 
+@pytest.mark.slow
 def test_a_random_walk_has_the_errors_of_theory(command, walk):
     printed = command("run", "walk.toml", "--out", "out")
     table = pd.read_csv("out/series.csv")

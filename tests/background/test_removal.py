@@ -54,6 +54,7 @@ def remove():
     return lambda y: jax.device_get(compiled(y))
 
 
+@pytest.mark.slow
 def test_single_series(remove):
     """One test, so that one worker compiles."""
     for check in (finds_the_truth, leaves_clean_series_alone, keeps_bursts, takes_hard_series):

@@ -78,6 +78,7 @@ def test_fixed_lag_is_the_path_smoother_of_the_rows_so_far():
     assert_close(lagged.quantile(0.2)[3], paths.quantile(0.2)[3])
 
 
+@pytest.mark.slow
 def test_filter_quantiles_forecast_and_samples_match_kalman():
     model, y, smoothed = problem("linear")
     method = jf.Particle(4000, smoother="backward")

@@ -19,6 +19,7 @@ def quarterly(rows=120):
     return y, x
 
 
+@pytest.mark.slow
 def test_every_component_matches_statsmodels():
     y, x = quarterly()
     fit = jf.fit(jf.Structural(trend=2, seasonal=4, ar=1, regressors={"price": x}), y)

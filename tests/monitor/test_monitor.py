@@ -16,6 +16,7 @@ SINCE = np.arange(ROWS) - ONSET
 SAVED = Path(__file__).parent / "state-version-1.json"
 
 
+@pytest.mark.slow
 def test_error_rates_with_the_defaults():
     rng = np.random.default_rng(0)
     noise, steps = rng.normal(size=(2, RUNS, ROWS))
