@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core.operands import Matrix, Vector, nearly_symmetric, outer, sandwich, symmetric
-from jaxfilter.methods.kalman.system import Components, Reading, System, each
+from jaxfilter.methods.kalman.system import Components, Reading, System, convert, each, stacked
 
 
 class Gaussian(NamedTuple):
@@ -63,3 +63,9 @@ def advance(system: System, belief: Belief, y: Float[Array, " n"]) -> tuple[Beli
     predicted = predict(system, belief.state, system.noise())
     state, innovations = each(update, predicted, system.readings(y))
     return belief._replace(state=state), innovations
+
+
+def standardised(innovations: Components) -> Float[Array, " n"]:
+    """v / √S for each reading of a row, with 0 for a missing one."""
+    weighted, variance = stacked(convert(lambda new: (new.weighted, new.variance), innovations))
+    return weighted * jnp.sqrt(variance)

@@ -18,7 +18,7 @@ from jaxfilter.core.operands import Matrix, Vector, dense, outer
 from jaxfilter.methods.kalman import backward, forward, opening, parallel
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.forward import Belief, Gaussian, Innovation
-from jaxfilter.methods.kalman.system import Components, System, convert, each, lay_out, stacked
+from jaxfilter.methods.kalman.system import Components, System, each, lay_out, stacked
 from jaxfilter.models.linear import LinearGaussian
 
 
@@ -130,12 +130,7 @@ def tally(settings: Settings, system: System, y: Rows) -> Tally:
 
 def residuals(settings: Settings, system: System, y: Rows) -> Float[Array, "T n"]:
     """The standardised one-step errors, with 0 for a missing value."""
-
-    def standardised(row: Passed) -> Array:
-        pairs = stacked(convert(lambda new: (new.weighted, new.variance), row.innovations))
-        return pairs[0] * jnp.sqrt(pairs[1])
-
-    step = forward_pass(settings, standardised)
+    step = forward_pass(settings, lambda row: forward.standardised(row.innovations))
     return loops.scan(step, first_carry(settings, system), (system, PerRow(y)), len(y))[1]
 
 

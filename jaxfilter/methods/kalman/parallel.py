@@ -19,7 +19,7 @@ from jaxfilter.core.operands import dense, symmetric
 from jaxfilter.methods.kalman import backward, forward
 from jaxfilter.methods.kalman.backward import Evidence, Record
 from jaxfilter.methods.kalman.forward import Belief, Gaussian
-from jaxfilter.methods.kalman.system import System, convert, stacked
+from jaxfilter.methods.kalman.system import System
 
 # Inputs to the system and the row of y.
 Reader = Callable[[Any], tuple[System, Array]]
@@ -112,8 +112,7 @@ def _forward(
 
         def from_known(x: Array) -> Any:
             after, innovations = forward.advance(system, believing(x, jnp.zeros_like(cov)), y)
-            pairs = stacked(convert(lambda new: (new.weighted, new.variance), innovations))
-            linear = dense(after.state.mean), pairs[0] * jnp.sqrt(pairs[1])
+            linear = dense(after.state.mean), forward.standardised(innovations)
             return linear, (*linear, dense(after.state.cov))
 
         (A, Z), (b, z, C) = jax.jacfwd(from_known, has_aux=True)(jnp.zeros_like(mean))
