@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxfilter.core import tape
 from jaxfilter.core.derivatives import jvp_of_moving, rebuilt
+from jaxfilter.core.kernels import as_one_kernel
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
@@ -54,14 +55,14 @@ def at_row(inputs: PyTree, t: ArrayLike) -> PyTree:
 
 
 @jax.custom_batching.custom_vmap
-def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, "..."]:
     """`flag`; under `vmap`, whether any member has it. A branch on this runs one side only."""
     return flag
 
 
 @any_in_batch.def_vmap
-def _any_over_members(size: int, batched: Any, flag: Bool[Array, " size"]) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flag)), False
+def _any_over_members(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flag, 0)), False
 
 
 def scan(
@@ -77,6 +78,16 @@ def scan(
     inputs = map_rows(lambda rows: lax.dynamic_slice_in_dim(rows, start, length), inputs)
     loop: Any = _two_loops if isinstance(step, Phases) else _one_loop
     return loop(step, length, reverse, carry, inputs, jnp.int32(start))
+
+
+def reader(inputs: PyTree) -> Callable[[Array], PyTree]:
+    """`at_row` for a `while_loop`. It has no derivative."""
+    tapes = map_rows(tape.wind, inputs)
+    return lambda t: _map_marked(lambda n: jax.tree.map(lambda x: tape.read(x, t), n.rows), tapes)
+
+
+def while_loop(going: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyTree) -> PyTree:
+    return as_one_kernel(partial(lax.while_loop, going, body), carry)
 
 
 def checkpointed_scan(step: Step | Phases, carry: PyTree, inputs: PyTree, length: int) -> PyTree:
@@ -178,7 +189,7 @@ def _one_loop(
         return step(carry, rebuilt(structure, nodes, values), t)
 
     times = start + jnp.arange(length, dtype=start.dtype)
-    return lax.scan(body, carry, (varying, times), reverse=reverse)
+    return as_one_kernel(partial(lax.scan, body, reverse=reverse), carry, (varying, times))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -192,30 +203,24 @@ def _two_loops(
 
     def advance(step: Step, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         done, carry, written = state
-        carry, output = step(carry, inputs_at(done), start + row(done))
+        carry, output = step(carry, read(row(done)), start + row(done))
         return (
             done + 1,
             carry,
             _overlay(lambda *pair: tape.write(*pair, row(done)), written, output),
         )
 
-    def inputs_at(done: Array) -> PyTree:
-        return _map_marked(lambda n: jax.tree.map(lambda x: tape.read(x, row(done)), n.rows), tapes)
-
     def in_first(state: tuple[Array, Any, Any]) -> Array:
         done, carry, _ = state
-        return (done < length) & phases.stay(carry, inputs_at(done))
+        return (done < length) & phases.stay(carry, read(row(done)))
 
     def in_second(state: tuple[Array, Any, Any]) -> Array:
         return state[0] < length
 
-    tapes, blank = (
-        map_rows(tape.wind, inputs),
-        _blank_outputs(phases, carry, at_row(inputs, 0), start),
-    )
+    read, blank = reader(inputs), _blank_outputs(phases, carry, at_row(inputs, 0), start)
     blank = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
-    first = lax.while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
-    _, carry, written = lax.while_loop(in_second, partial(advance, phases.second), first)
+    first = while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
+    _, carry, written = while_loop(in_second, partial(advance, phases.second), first)
     in_earlier = row(jnp.arange(length)) < first[0]
     return carry, jax.tree.map(lambda *pair: tape.unwind(*pair, in_earlier), written, first[2])
 

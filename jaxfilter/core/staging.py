@@ -154,12 +154,16 @@ def _peak_bytes(jaxpr: Any) -> int:
     for eqn in reversed(jaxpr.eqns):
         needed = variables(eqn.invars) - inputs - live
         held += sum(map(size, needed))
-        peak = max(peak, held + max(map(_peak_bytes, _nested(eqn.params.values())), default=0))
+        peak = max(peak, held + max(map(_peak_bytes, nested_programs(eqn)), default=0))
         made = live.intersection(eqn.outvars)
         held -= sum(map(size, made))
         live -= made
         live |= needed
     return peak
+
+
+def nested_programs(eqn: Any) -> Iterator[Any]:
+    return _nested(eqn.params.values())
 
 
 def _nested(settings: Any) -> Iterator[Any]:

@@ -39,7 +39,8 @@ def unwind(tape: Tape, earlier: Tape, in_earlier: Bool[Array, " T"]) -> Array:
 
 @wind.def_vmap
 def _wind(size: int, batched: Any, rows: Array) -> tuple[Tape, bool]:
-    return rows.swapaxes(0, 1).reshape(rows.shape), True
+    # An axis of length 1 would cost a second copy.
+    return jnp.squeeze(rows, _single(rows)).swapaxes(0, 1).reshape(rows.shape), True
 
 
 @read.def_vmap
@@ -63,6 +64,10 @@ def _unwind(size: int, batched: Any, tape: Tape, earlier: Tape, in_earlier: Arra
         return rows, True
     # The second loop broadcast what the first wrote, and that does not order it by time.
     return jnp.where(in_earlier.reshape(-1, *[1] * (earlier.ndim - 1)), earlier, rows), True
+
+
+def _single(rows: Array) -> list[int]:
+    return [axis for axis in range(2, rows.ndim) if rows.shape[axis] == 1]
 
 
 def _by_time(tape: Tape) -> Array:
