@@ -40,11 +40,14 @@ class Innovation(NamedTuple):
     square: Float[Array, ""]  # v² / S
 
 
+def moved(system: System, mean: Vector) -> Vector:
+    return system.F @ mean if system.c is None else system.F @ mean + system.c
+
+
 def predict(system: System, state: Gaussian, noise: Matrix) -> Gaussian:
     """m ← F m + c,  P ← F P Fᵀ + G Q Gᵀ."""
-    mean = system.F @ state.mean
     cov = symmetric(sandwich(system.F, state.cov) + noise)
-    return Gaussian(mean if system.c is None else mean + system.c, cov)
+    return Gaussian(moved(system, state.mean), cov)
 
 
 def update(state: Gaussian, reading: Reading) -> tuple[Gaussian, Innovation]:

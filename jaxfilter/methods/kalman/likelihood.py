@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxfilter.core import loops, operands
 from jaxfilter.core.derivatives import jvp_of_moving
-from jaxfilter.core.linalg import LogProduct, Sum, full_precision
+from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
 from jaxfilter.core.operands import Matrix, Vector, dense, outer
-from jaxfilter.methods.kalman import backward, forward, opening, parallel
+from jaxfilter.methods.kalman import backward, forward, opening, parallel, steady
 from jaxfilter.methods.kalman.backward import Evidence, Record
-from jaxfilter.methods.kalman.forward import Belief, Gaussian, Innovation
-from jaxfilter.methods.kalman.system import Components, System, each, lay_out, stacked
+from jaxfilter.methods.kalman.forward import Belief, Gaussian
+from jaxfilter.methods.kalman.system import Components, System, lay_out, stacked
+from jaxfilter.methods.kalman.tally import Tally
 from jaxfilter.models.linear import LinearGaussian
 
 
@@ -30,55 +31,7 @@ class Settings(NamedTuple):
     opening: bool = True
     parallel: bool = False
     checkpoint: bool = False
-
-
-class Tally(NamedTuple):
-    """The sums that the likelihood is made of."""
-
-    readings: Float[Array, ""]
-    determinant: LogProduct
-    squares: Sum
-
-    @classmethod
-    def empty(cls, dtype: Any) -> "Tally":
-        zero = jnp.zeros((), dtype)
-        return cls(zero, LogProduct(zero + 1, zero), Sum.of(zero))
-
-    def emptied(self) -> "Tally":
-        return Tally.empty(self.readings.dtype)
-
-    def plus_rows(self, rows: "Tally") -> "Tally":
-        mantissa, exponent = self.determinant
-        determinant = LogProduct(mantissa, exponent + rows.determinant.log().sum() / jnp.log(2.0))
-        squares = self.squares.plus(rows.squares.value.sum())
-        return Tally(self.readings + rows.readings.sum(), determinant, squares)
-
-    def add(self, innovations: Components, counts: ArrayLike = True) -> "Tally":
-        def add_one(tally: Tally, new: Innovation) -> tuple[Tally, None]:
-            variance = jnp.where(new.variance > 0, new.variance, jnp.nan)
-            return Tally(
-                tally.readings + (new.precision > 0).astype(variance.dtype),
-                tally.determinant.times(variance),
-                tally.squares.plus(new.square),
-            ), None
-
-        added = each(add_one, self, innovations)[0]
-        return (
-            added
-            if counts is True
-            else jax.tree.map(functools.partial(jnp.where, counts), added, self)
-        )
-
-    def scale(self, concentrate: bool) -> Float[Array, ""]:
-        """The σ² that multiplies every covariance: 1, or the one that maximises the likelihood."""
-        if not concentrate:
-            return jnp.ones_like(self.readings)
-        return jnp.where(self.readings > 0, self.squares.value / jnp.maximum(self.readings, 1), 1)
-
-    def log_likelihood(self, concentrate: bool = False) -> Float[Array, ""]:
-        scale = self.scale(concentrate)
-        log_determinant = self.determinant.log() + self.readings * jnp.log(2 * jnp.pi * scale)
-        return -(log_determinant + self.squares.value / scale) / 2
+    steady: bool = False  # stop updating a covariance that has settled
 
 
 class Passed(NamedTuple):
@@ -123,6 +76,8 @@ def tally(settings: Settings, system: System, y: Rows) -> Tally:
     carry, inputs = first_carry(settings, system), (system, PerRow(y))
     if settings.parallel:
         return parallel.scan(step, carry, inputs, lambda row: row, 0, len(y))[0][1]
+    if settings.steady and not settings.square_root and steady.applies(system, y):
+        return steady.tally(step, carry, system, y, settings.burn_in)
     if settings.checkpoint:
         return loops.checkpointed_scan(step, carry, inputs, len(y))[1]
     return loops.scan(step, carry, inputs, len(y))[0][1]
@@ -139,7 +94,9 @@ def _value(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, "
     return tally(settings, lay_out(model), y).log_likelihood(settings.concentrate)
 
 
-log_likelihood = jax.custom_jvp(_value, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_likelihood(settings: Settings, model: LinearGaussian, y: Rows) -> Float[Array, ""]:
+    return _value(settings._replace(steady=settings.opening), model, y)
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)

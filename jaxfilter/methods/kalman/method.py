@@ -15,8 +15,9 @@ from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.methods.kalman import forward, likelihood, opening, parallel, smoothing
 from jaxfilter.methods.kalman.forward import Belief
-from jaxfilter.methods.kalman.likelihood import Settings, Tally
+from jaxfilter.methods.kalman.likelihood import Settings
 from jaxfilter.methods.kalman.system import Components, System, convert, lay_out, stacked
+from jaxfilter.methods.kalman.tally import Tally
 from jaxfilter.models.linear import LinearGaussian
 
 
