@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter.core.checks import default_float, is_traced, random_key, whole_number
 from jaxfilter.core.staging import stage
+from jaxfilter.parallel.grouping import side_by_side
 from jaxfilter.parallel.placement import Placement, mapped
 from jaxfilter.parallel.resuming import Store
 
@@ -66,18 +67,23 @@ def resumable_batch(
     program = stage(fn, jax.tree.map(_member, xs))
     traced = is_traced((xs, program))
     place = Placement(None if traced else devices, traced)
+    group = side_by_side(program) if place.on_host else None
+    in_turn = group == 1
     if chunk is None:
         fits = max(1, _CHUNK_BYTES // place.workers // max(program.peak_bytes(), 1))
         parts = _PROGRESS_UPDATES if progress else place.workers
         chunk = min(fits * place.shards, -(-total // parts))
+        chunk = min(chunk, group) if group and not in_turn else chunk
     chunks = -(-total // whole_number("chunk", chunk))
     size = -(-total // chunks)
     if traced:
         return lax.map(program, xs, batch_size=size) if chunks > 1 else mapped(program, xs)
 
+    if place.on_host:  # where a slice of a NumPy array costs nothing
+        xs = jax.tree.map(lambda x: np.asarray(x) if isinstance(x.dtype, np.dtype) else x, xs)
     # The last chunk overlaps the one before, so that all have one shape and one compilation.
     spans = [(min(first, total - size), first) for first in range(0, total, size)]
-    run_chunk = place.compiled(program, _rows(xs, 0, size), store)
+    run_chunk = place.compiled(program, _rows(xs, 0, size), store, in_turn)
     double = default_float() == np.float64
 
     def run(span: tuple[int, int]) -> PyTree:

@@ -21,6 +21,11 @@ def mapped(program: Staged, xs: PyTree) -> PyTree:
     return jax.vmap(program)(xs)
 
 
+@jax.jit
+def _in_turn(program: Staged, xs: PyTree) -> PyTree:
+    return jax.lax.map(program, xs)
+
+
 class Placement:
     def __init__(self, devices: Sequence[Any] | None, traced: bool) -> None:
         chosen = [] if traced else jax.devices() if devices is None else devices
@@ -32,11 +37,14 @@ class Placement:
         self.shards, self.workers = max(len(chosen), 1), 1
         is_default = devices is None and len(chosen) == 1
         self._mesh = None if traced or is_default else Mesh(np.array(chosen), ("members",))
-        if is_default and chosen[0].platform == "cpu":  # where a scan keeps about one core busy
+        self.on_host = is_default and chosen[0].platform == "cpu"
+        if self.on_host:  # where a scan keeps about one core busy
             has_affinity = hasattr(os, "sched_getaffinity")
             self.workers = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
-    def compiled(self, program: Staged, example: PyTree, store: Store | None) -> Callable[..., Any]:
+    def compiled(
+        self, program: Staged, example: PyTree, store: Store | None, in_turn: bool
+    ) -> Callable[..., Any]:
         """A function from a chunk like `example` to its results."""
         mesh, size = self._mesh, len(jax.tree.leaves(example)[0])
         numbers = program if mesh is None else _spread(program, mesh, _WHOLE)
@@ -48,7 +56,9 @@ class Placement:
                 return xs
             return _spread(jax.tree.map(lambda x: x[members], xs), mesh, _SPLIT)
 
-        lowered = (mapped if mesh is None else _sharded(mesh)).lower(numbers, placed(example))
+        lowered = (_sharded(mesh) if mesh else _in_turn if in_turn else mapped).lower(
+            numbers, placed(example)
+        )
         compiled = lowered.compile()
 
         def run(xs: PyTree) -> PyTree:
