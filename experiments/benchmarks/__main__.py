@@ -6,9 +6,20 @@ from importlib.metadata import version
 
 import jax
 
-from experiments.benchmarks import background, extended, kalman, monitor, particle, race, varma
+from experiments.benchmarks import (
+    background,
+    extended,
+    kalman,
+    large,
+    monitor,
+    particle,
+    race,
+    varma,
+)
 
-RACES = kalman.RACES | particle.RACES | extended.RACES | varma.RACES | background.RACES
+RACES = (
+    kalman.RACES | large.RACES | particle.RACES | extended.RACES | varma.RACES | background.RACES
+)
 NAMES = [*RACES, "monitor"]
 
 

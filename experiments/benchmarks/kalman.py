@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 import jaxfilter as jf
+from experiments.benchmarks import limits
 from experiments.benchmarks.kalman_peers import ConcentratedLevel, Statsmodels, System
-from experiments.benchmarks.race import OURS, Job, Race
+from experiments.benchmarks.race import LIMIT, OURS, Job, Race
 
 
 def structural(**orders: int) -> System:
@@ -65,7 +66,14 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
             return values
         return values, np.squeeze([model.score(params) for model, params in pairs])
 
-    return jobs | {"statsmodels": with_statsmodels}
+    arrays = np.asarray(variances), np.asarray(ys)
+    if len(system.F) > 2:
+        matrices = (np.array(matrix) for matrix in (system.F, system.G, system.H[0], system.P0))
+        limit = functools.partial(limits.sparse_scores, *matrices, *arrays)
+    else:
+        loop = limits.trend_scores if gradient else limits.trend_likelihoods
+        limit = functools.partial(loop, *arrays, system.P0[0, 0])
+    return jobs | {"statsmodels": with_statsmodels, LIMIT: limit}
 
 
 def _in_turn(function: Any) -> Any:

@@ -1,5 +1,6 @@
 """The bootstrap filter on the nonlinear growth model, resampling systematically in every row."""
 
+import functools
 import json
 import os
 import subprocess
@@ -14,7 +15,8 @@ from cuthbert.smc import particle_filter
 from cuthbertlib.resampling import systematic
 
 import jaxfilter as jf
-from experiments.benchmarks.race import OURS, Job, Race
+from experiments.benchmarks import limits
+from experiments.benchmarks.race import LIMIT, OURS, Job, Race
 
 ROWS = 100
 
@@ -66,7 +68,8 @@ def filters(n: int, runs: int) -> dict[str, Job]:
             OURS: lambda: jf.replicate(with_jaxfilter, runs, key=key),
             "cuthbert": lambda: theirs(keys),
         }
-    return jobs | {"particles": with_particles}
+    limit = functools.partial(limits.growth_filters, np.asarray(y), n, runs)
+    return jobs | {"particles": with_particles, LIMIT: limit}
 
 
 def same_estimate(ours: Any, theirs: Any) -> None:

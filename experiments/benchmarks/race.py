@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 OURS = "jaxfilter"
+LIMIT = "Numba limit"  # checked and timed like a peer, but not raced
 _ROUNDS = 7
 # A short job is repeated within its turn, and a long one gets fewer turns.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.2, 15.0
@@ -64,12 +65,12 @@ def _turn(job: Job) -> float:
 
 
 def report(race: Race, times: dict[str, Times]) -> str:
-    peer = min(times.keys() - {OURS}, key=lambda name: times[name].warm)
+    peer = min(times.keys() - {OURS, LIMIT}, key=lambda name: times[name].warm)
     ratio = times[peer].warm / times[OURS].warm
     verdict = "met" if ratio >= race.target else "MISSED"
     lines = [f"{race.title}: {ratio:.1f}x {peer} (target {race.target:g}x, {verdict})"]
     lines += [
-        f"    {name:<12} {1000 * t.warm:>11.3f} ms    first call {t.first:>6.2f} s"
+        f"    {name:<22} {1000 * t.warm:>11.3f} ms    first call {t.first:>6.2f} s"
         for name, t in times.items()
     ]
     return "\n".join(lines)
