@@ -3,6 +3,7 @@ from . import background as background
 from . import dist as dist
 from . import examples as examples
 from . import monitor as monitor
+from .app.cache import enable_cache as enable_cache
 from .app.monitor_files import load_monitor as load_monitor
 from .app.monitor_files import save_monitor as save_monitor
 from .app.progress import ProgressBar as ProgressBar

@@ -3,15 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter.arguments import MOST_ROWS, chosen_method, key_for, overall_status, specialised
 from jaxfilter.core import checks, loops
-from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Belief, Key, Method, Row, cast
 from jaxfilter.core.model import Model
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.results import Estimate, Save
 from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
@@ -57,8 +56,7 @@ def step(
     return state, estimate
 
 
-@jax.jit
-@full_precision
+@compiled()
 def _start(method: Method, model: Model, key: Key) -> State:
     belief = method.start(loops.at_row(method.prepare(model, model.dtype), 0), key)
     status = first_failure((~model._is_valid(), Status.INVALID_MODEL))
@@ -66,8 +64,7 @@ def _start(method: Method, model: Model, key: Key) -> State:
     return State(belief, jnp.int32(0), total, status, method, _kind(method, model))
 
 
-@jax.jit
-@full_precision
+@compiled()
 def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Estimate]:
     t, dtype = state.t, state.log_likelihood.dtype
     y = cast(y, dtype)

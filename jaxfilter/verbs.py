@@ -15,9 +15,9 @@ from jaxfilter.arguments import (
     specialised,
 )
 from jaxfilter.core import checks
-from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Key, Method, Rows
 from jaxfilter.core.model import Model
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Result, Save, Simulation
 from jaxfilter.core.status import Status, first_failure, has_result, known_status, raise_on_failure
@@ -148,28 +148,23 @@ def _attempt(program: Callable[..., Any], setting: Any, method: Method, *rest: A
     return answer
 
 
-def _compiled(program: Callable[..., Any]) -> Any:
-    """Compile `program`, anew for each value of its first argument."""
-    return jax.jit(full_precision(program), static_argnums=0)
-
-
 def _judged(result: Result, model: Model, y: Rows) -> tuple[Result, Array]:
     status = overall_status(model, y, result.log_likelihood, result.status, result.mean, result.var)
     return replace(result, status=status), status
 
 
-@_compiled
+@compiled(settings=1)
 def _states(verb: str, method: Method, model: Model, y: Rows, key: Key, save: Save) -> Any:
     return _judged(getattr(method._for_data(model, y), verb)(model, y, key, save), model, y)
 
 
-@_compiled
+@compiled(settings=1)
 def _forecast(steps: int, method: Method, model: Model, y: Rows, key: Key, save: Save) -> Any:
     method = method._for_data(model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
     return _judged(method.forecast(model, y, steps, key, save), model, y)
 
 
-@_compiled
+@compiled(settings=1)
 def _log_likelihood(_: str, method: Method, model: Model, y: Rows, key: Key) -> Any:
     value, own = method._for_data(model, y).log_likelihood(model, y, key)
     valid = model._is_valid()
@@ -183,14 +178,14 @@ def _log_likelihood(_: str, method: Method, model: Model, y: Rows, key: Key) -> 
     return value * jnp.where(valid & has_result(own), 1, jnp.nan), status
 
 
-@_compiled
+@compiled(settings=1)
 def _sample(n: int, method: Method, model: Model, y: Rows, key: PRNGKeyArray) -> Any:
     paths, own = method._for_data(model, y).sample(model, y, n, key)
     status = overall_status(model, y, jnp.zeros(()), own, paths)
     return jnp.where(has_result(status), paths, jnp.nan), status
 
 
-@_compiled
+@compiled(settings=1)
 def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
     simulation, valid = model._simulate(steps, key), model._is_valid()
     status = first_failure(

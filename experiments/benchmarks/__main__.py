@@ -14,12 +14,12 @@ from experiments.benchmarks import (
     monitor,
     particle,
     race,
+    startup,
     varma,
 )
 
-RACES = (
-    kalman.RACES | large.RACES | particle.RACES | extended.RACES | varma.RACES | background.RACES
-)
+GROUPS = kalman, particle, large, extended, varma, background, startup
+RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 NAMES = [*RACES, "monitor"]
 
 

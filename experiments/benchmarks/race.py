@@ -27,7 +27,7 @@ def agree(ours: Any, theirs: Any) -> None:
 @dataclass(frozen=True)
 class Race:
     title: str
-    target: float
+    target: float | None
     jobs: Callable[[], dict[str, Job]]
     check: Callable[[Any, Any], None] = agree
     peer_share: float = 1.0  # of the work that a slow peer is timed on; its times are scaled up
@@ -65,10 +65,13 @@ def _turn(job: Job) -> float:
 
 
 def report(race: Race, times: dict[str, Times]) -> str:
-    peer = min(times.keys() - {OURS, LIMIT}, key=lambda name: times[name].warm)
-    ratio = times[peer].warm / times[OURS].warm
-    verdict = "met" if ratio >= race.target else "MISSED"
-    lines = [f"{race.title}: {ratio:.1f}x {peer} (target {race.target:g}x, {verdict})"]
+    lines = [race.title]
+    if peers := times.keys() - {OURS, LIMIT}:
+        peer = min(peers, key=lambda name: times[name].warm)
+        ratio = times[peer].warm / times[OURS].warm
+        lines[0] += f": {ratio:.3g}x {peer}"
+        if race.target:
+            lines[0] += f" (target {race.target:g}x, {'met' if ratio >= race.target else 'MISSED'})"
     lines += [
         f"    {name:<22} {1000 * t.warm:>11.3f} ms    first call {t.first:>6.2f} s"
         for name, t in times.items()

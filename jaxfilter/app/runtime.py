@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -49,29 +48,17 @@ def jax_settings(precision: str, tuned: bool = True) -> Iterator[None]:
     if tuned and "jax" not in sys.modules:  # XLA reads its flags once
         os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags()))
     import jax  # Deferred, so that --help and a bad config answer at once.
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    settings = {
-        "jax_enable_x64": precision == "float64",
-        "jax_compilation_cache_dir": cache_folder() if tuned else None,
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
-    previous = {name: getattr(jax.config, name) for name in settings}
+    from jaxfilter.app.cache import cached_in
 
-    def apply(values: dict) -> None:
-        for name, value in values.items():
-            jax.config.update(name, value)
-        reset_cache()
-
-    apply(settings)
+    was_double = jax.config.values["jax_enable_x64"]
+    jax.config.update("jax_enable_x64", precision == "float64")  # for every thread
     try:
-        with warnings.catch_warnings():
-            # A full disk or a damaged entry costs only a compilation.
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+        with cached_in(cache_folder() if tuned else None):
             yield
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
             raise MemoryError from error
         raise
     finally:
-        apply(previous)
+        jax.config.update("jax_enable_x64", was_double)

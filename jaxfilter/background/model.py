@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag
 
 from jaxfilter.core import linalg
 from jaxfilter.core.loops import PerRow
@@ -28,7 +27,9 @@ def walks(
     The walks start near `levels`, with the wide prior of (3.15), or else are diffuse.
     """
     blocks, dtype = [components.trend(order) for order in orders], jnp.result_type(*ratios)
-    F, G, seen = (block_diag(*matrices).astype(dtype) for matrices in zip(*blocks, strict=True))
+    F, G, seen = (
+        components.block_diagonal(*matrices).astype(dtype) for matrices in zip(*blocks, strict=True)
+    )
 
     prior: dict[str, Any] = {"diffuse": True}
     if levels is not None:  # as wide as the plain recursion can bear

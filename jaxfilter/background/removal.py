@@ -14,6 +14,7 @@ from jaxfilter.background.shapes import ShapeChoice, read_shapes
 from jaxfilter.background.spectrum import FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE, Hint
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
 
@@ -114,8 +115,7 @@ def standardised(y: Series) -> tuple[Series, Array, Array]:
     return (y - centre) / jnp.where(scale > 0, scale, 1), centre, scale
 
 
-@jax.jit
-@linalg.full_precision
+@compiled()
 def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
     (z, centre, scale), (_, order), burn_in = standardised(y), settings.orders, settings.burn_in
     counted = (~jnp.isnan(y[burn_in:])).sum()

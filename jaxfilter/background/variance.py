@@ -1,8 +1,5 @@
 """The smoother of a changing variance, (3.24)–(3.29)."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +9,7 @@ from jaxfilter.background import model
 from jaxfilter.background.model import Series
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.results import Moments
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
 
@@ -76,6 +74,6 @@ def smooth_variance(order: int, y: Series, exact: bool) -> ChangingVariance:
     )
 
 
-_compiled = jax.jit(
-    linalg.full_precision(functools.partial(smooth_variance, exact=True)), static_argnums=0
-)
+@compiled(settings=1)
+def _compiled(order: int, y: Series) -> ChangingVariance:
+    return smooth_variance(order, y, exact=True)

@@ -148,7 +148,7 @@ def _summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -
     return [(a.astype(dtype) * b.astype(dtype)).sum(tuple(range(first, first + summed)), dtype)]
 
 
-def _primitive(name: str, run: Callable[..., list[Any]]) -> Any:
+def _primitive(name: str, run: Callable[..., Any]) -> Any:
     primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(run)

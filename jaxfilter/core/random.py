@@ -48,14 +48,15 @@ def normal(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
     if size < _FEW:
         return jax.random.normal(key, shape, dtype)
     pairs = -(-size // 2)
-    radius = jnp.sqrt(-2 * series.log(_unit(*_block(key, pairs, 0), dtype)))
-    angle, signs = _block(key, pairs, 1)
-    quarter = _unit(angle, signs, dtype) * (math.pi / 2)
-    return apart(_sides, radius, quarter, signs)[:size].reshape(shape)
+    # In a loop with floats, the cipher would fill only half of each vector register.
+    length, turn = apart(lambda key: (_block(key, pairs, 0), _block(key, pairs, 1)), key)
+    radius = jnp.sqrt(-2 * series.log(_unit(*length, dtype)))
+    return apart(_sides, radius, *turn)[:size].reshape(shape)
 
 
-def _sides(radius: Array, angle: Array, signs: Words) -> Array:
+def _sides(radius: Array, high: Words, signs: Words) -> Array:
     """All the sines and then all the cosines, each with a sign of its own."""
+    angle = _unit(high, signs, radius.dtype) * (math.pi / 2)
     pairs = (signs & 1, angle), (signs & 2, math.pi / 2 - angle)
     return jnp.concatenate([jnp.where(sign, radius, -radius) * series.sine(x) for sign, x in pairs])
 

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.linalg import LinAlgError, solve_banded
 
 from jaxfilter.core.checks import is_traced, whole_number
 from jaxfilter.core.method import cast
@@ -109,8 +109,8 @@ def _newton(
     bands = np.stack([np.append(0, -right / 2), middle, np.append(-left / 2, 0)])
     now = misfit(at)
     try:
-        move = solve_banded((1, 1), bands, now)
-    except LinAlgError:
+        move = scipy.linalg.solve_banded((1, 1), bands, now)
+    except np.linalg.LinAlgError:
         return at
     for length in 0.5 ** np.arange(8):
         trial = at - length * move

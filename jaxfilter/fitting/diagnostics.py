@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import chdtrc, fdtr
 
 _FEWEST = 8
 
@@ -36,13 +36,13 @@ def _ljung_box(residuals: Float[np.ndarray, " T"], lags: int, freedom: int) -> T
         correlation = centred[lag:] @ centred[:-lag] / (centred @ centred)
         pairs = np.sum(present[lag:] & present[:-lag])
         statistic += count * (count + 2) * correlation**2 / max(pairs, 1)
-    return Test(float(statistic), float(chdtrc(freedom, statistic)))
+    return Test(float(statistic), float(scipy.special.chdtrc(freedom, statistic)))
 
 
 def _jarque_bera(residuals: Float[np.ndarray, " T"]) -> Test:
     z = (residuals - residuals.mean()) / residuals.std()
     statistic = len(z) * (np.mean(z**3) ** 2 / 6 + (np.mean(z**4) - 3) ** 2 / 24)
-    return Test(float(statistic), float(chdtrc(2, statistic)))
+    return Test(float(statistic), float(scipy.special.chdtrc(2, statistic)))
 
 
 def _variance_ratio(residuals: Float[np.ndarray, " T"]) -> Test:
@@ -50,5 +50,5 @@ def _variance_ratio(residuals: Float[np.ndarray, " T"]) -> Test:
     third = round(len(residuals) / 3)
     last, first = np.sum(residuals[-third:] ** 2), np.sum(residuals[:third] ** 2)
     ratio = last / first if first else np.inf
-    below = fdtr(third, third, ratio)
+    below = scipy.special.fdtr(third, third, ratio)
     return Test(float(ratio), float(2 * min(below, 1 - below)))

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxfilter import verbs
 from jaxfilter.arguments import arguments
-from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.method import Key, Method, Rows, cast
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.staging import Staged
 from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.fitting.minimise import Minimum, minimise
@@ -29,8 +29,7 @@ def values_of(parameters: dict[str, Parameter]) -> Params:
     return {name: parameter.value for name, parameter in parameters.items()}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@full_precision
+@compiled(settings=2)
 def run_fit(
     optimizer: Any,
     max_steps: int,

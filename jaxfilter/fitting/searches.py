@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.core.method import cast
@@ -106,8 +105,10 @@ class QuasiNewton(NamedTuple):
         return gradient if self.basis is None else (self.basis.T * gradient).sum(1)
 
 
-def _lbfgs(x: Float[Array, " k"]) -> optax.GradientTransformation:
+def _lbfgs(x: Float[Array, " k"]) -> Any:
     """A long memory costs little beside a likelihood, and saves steps if parameters interact."""
+    import optax  # Deferred, as a fit that is loaded from the cache never needs it.
+
     return optax.scale_by_lbfgs(memory_size=min(max(2 * len(x), 8), _LONGEST_MEMORY))
 
 
@@ -125,7 +126,7 @@ def _retry(line: _Line, too_short: Array, rise: Array, slope: Array) -> _Line:
 class Descent(NamedTuple):
     """Any optax optimiser. It stops where the gradient vanishes or is not finite."""
 
-    optimizer: optax.GradientTransformation
+    optimizer: Any
     function: Callable[[Array], Array]
     resolution: Callable[[Array], Array]
 
@@ -133,6 +134,8 @@ class Descent(NamedTuple):
         return Progress(x, unvisited(x), jnp.array(False), cast(self.optimizer.init(x), x.dtype))
 
     def advance(self, progress: Progress, new: Point) -> Progress:
+        import optax
+
         move, memory = optax.with_extra_args_support(self.optimizer).update(
             new.gradient,
             progress.memory,

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -46,6 +45,8 @@ def minimise_noisy(
     size, axes = len(start), jnp.arange(len(start))
     probes = 2 * _PAIRS * size if size <= _MOST_PROBED else 0
     if optimizer is None:
+        import optax  # Deferred, as a fit that is loaded from the cache never needs it.
+
         optimizer = optax.adam(optax.cosine_decay_schedule(0.2, steps, alpha=0.1), b1=0.7, b2=0.9)
 
     def turn(state: _State, at: Array) -> tuple[_State, Point]:

@@ -1,10 +1,9 @@
 """The blocks that a structural model is made of."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 
 class Block(NamedTuple):
@@ -17,6 +16,14 @@ class Block(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.transition)
+
+
+def block_diagonal(*blocks: Float[np.ndarray, "..."]) -> Any:
+    """As SciPy's, whose import would add a tenth to a script that loads its fit from the cache."""
+    parts = [np.array(block, ndmin=2) for block in blocks]
+    return np.block(
+        [[a if a is b else np.zeros((len(a), b.shape[1])) for b in parts] for a in parts]
+    )
 
 
 def trend(order: int) -> Block:
@@ -43,7 +50,7 @@ def harmonic_season(period: float, harmonics: int) -> Block:
     paired = harmonics - (2 * harmonics == period)  # the fastest wave of an even period has no sine
     angles = 2 * np.pi * np.arange(1, paired + 1) / period
     cos, sin = np.diag(np.cos(angles)), np.diag(np.sin(angles))
-    transition = block_diag(np.block([[cos, sin], [-sin, cos]]), -np.eye(harmonics - paired))
+    transition = block_diagonal(np.block([[cos, sin], [-sin, cos]]), -np.eye(harmonics - paired))
     seen = np.repeat([1.0, 0.0, 1.0], [paired, paired, harmonics - paired])
     return Block(transition, np.eye(len(seen)), seen)
 

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag
 
 from jaxfilter.core.checks import is_traced, whole_number
 from jaxfilter.core.linalg import stationary_moments
@@ -105,10 +104,10 @@ class Structural(Family):
         params, blocks, places = self._read(params), self._blocks(), self._places()
         size, dtype = self.state_size, params["noise_var"].dtype
         xp: Any = jnp if is_traced(params) else np
-        pattern = block_diag(*(block.transition for block in blocks.values()))
+        pattern = components.block_diagonal(*(block.transition for block in blocks.values()))
         F, diffuse = pattern.astype(dtype), np.ones(size, bool)
         prior: Any = np.zeros((size, size), dtype)
-        G = block_diag(*(block.loading for block in blocks.values())).astype(dtype)
+        G = components.block_diagonal(*(block.loading for block in blocks.values())).astype(dtype)
         names = [f"{name}_var" for name, block in blocks.items() for _ in block.loading.T]
         variances = xp.stack([params[name] for name in names]) if names else np.zeros(1, dtype)
         if self.ar:

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter.core import checks
+from jaxfilter.core.programs import compiled
 from jaxfilter.core.status import raise_on_failure
 from jaxfilter.monitor.transition import State, advance, first_state
 from jaxfilter.monitor.watch import Reading
@@ -91,12 +92,12 @@ def _intervals(times: Any, rows: int) -> Float[Array, " T"]:
 _start = jax.jit(first_state)
 
 
-@jax.jit
+@compiled()
 def _step(state: State, y: Float[Array, "1"], elapsed: Float[Array, ""]) -> tuple[State, Reading]:
     dtype = state.quiet_rows.dtype
     return advance(state, y[0].astype(dtype), elapsed.astype(dtype))
 
 
-@jax.jit
+@compiled()
 def _run(quiet_rows: Array, y: Array, elapsed: Array) -> tuple[State, Reading]:
     return lax.scan(lambda state, row: advance(state, *row), first_state(quiet_rows), (y, elapsed))
