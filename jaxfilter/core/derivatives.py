@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
 from jaxtyping import Array, PyTree
@@ -19,6 +20,28 @@ def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> 
         return function(*rebuilt(structure, leaves, values))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
+
+
+def batch_first(tree: PyTree) -> PyTree:
+    """`tree`. Under `vmap`, the batch axis of each array is moved to the front.
+
+    JAX assumes that a function and its custom rule leave that axis in the same place. If they do
+    not, the gradient of a `vmap` mixes members with rows, so both must end in this.
+    """
+    return jax.tree.map(lambda x: lax.reshape(lax.reshape(x, (1, *x.shape)), x.shape), tree)
+
+
+def without_derivative(tree: PyTree, reason: str) -> PyTree:
+    """`tree`. Differentiating through it raises, where the answer would be silently wrong."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(f"{reason}; to hold it constant, pass its inputs through stop_gradient")
+
+    same = jax.custom_jvp(lambda leaves: leaves)
+    same.defjvp(refuse)
+    leaves, structure = jax.tree.flatten(tree)
+    traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    return rebuilt(structure, leaves, same(traced))
 
 
 def rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:

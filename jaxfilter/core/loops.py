@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxfilter.core import tape
-from jaxfilter.core.derivatives import jvp_of_moving, rebuilt
+from jaxfilter.core.derivatives import batch_first, jvp_of_moving, rebuilt
 from jaxfilter.core.kernels import as_one_kernel
 from jaxfilter.core.pytree import Module
 
@@ -222,7 +222,8 @@ def _two_loops(
     first = while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
     _, carry, written = while_loop(in_second, partial(advance, phases.second), first)
     in_earlier = row(jnp.arange(length)) < first[0]
-    return carry, jax.tree.map(lambda *pair: tape.unwind(*pair, in_earlier), written, first[2])
+    rows = jax.tree.map(lambda *pair: tape.unwind(*pair, in_earlier), written, first[2])
+    return batch_first((carry, rows))
 
 
 @partial(_two_loops.defjvp, symbolic_zeros=True)
@@ -231,7 +232,9 @@ def _two_loops_jvp(
 ) -> tuple[Any, Any]:
     # A loop of unknown length has no reverse derivative, but a scan that branches in each row has.
     step = jax.checkpoint(partial(one_row, phases), prevent_cse=False)
-    return jvp_of_moving(partial(_one_loop, step, length, reverse), primals, tangents)
+    return jvp_of_moving(
+        lambda *arrays: batch_first(_one_loop(step, length, reverse, *arrays)), primals, tangents
+    )
 
 
 def _blank_outputs(phases: Phases, carry: PyTree, inputs: PyTree, t: Array) -> PyTree:

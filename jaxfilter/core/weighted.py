@@ -70,7 +70,8 @@ def unbounded(where: Array, found: Float[Array, "d q"], levels: tuple[float, ...
 @jax.custom_jvp
 def only_derivative(x: Array) -> Array:
     """0, with the derivative of `x`. Where no derivative is taken, `x` is never computed."""
-    return jnp.zeros_like(x)
+    # Plain zeros would lack the batch axis that the derivative has under `vmap`.
+    return jnp.where(False, x, 0)
 
 
 only_derivative.defjvps(lambda dot, zeros, x: jnp.where(jnp.isfinite(x), dot, 0))

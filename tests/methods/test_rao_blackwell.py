@@ -93,3 +93,20 @@ def test_noises_that_are_no_mixture_of_normals_are_refused():
         jf.filter(jf.LinearNonGaussian(linear, transition_noise=dist.Poisson(1.0)), [1.0], key=KEY)
     with pytest.raises(ValueError, match="no such component"):
         jf.Structural(trend=1, seasonal_noise=dist.Cauchy())
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_smoothed_mean_matches_the_grid():
+    y = np.array([0.1, -0.3, 0.2, 2.5, 2.2, 2.9])
+
+    def level(scale, method, key=None):
+        walk = jf.LinearGaussian(
+            transition=1, transition_cov=scale**2, observation=1, observation_cov=1, initial_cov=1
+        )
+        model = jf.LinearNonGaussian(walk, transition_noise=jf.dist.Cauchy())
+        return jf.smooth(model, y, method, key=key).mean[1:4, 0]
+
+    exact = jax.jacfwd(level)(0.3, jf.Grid(2000, (-10.0, 12.0)))
+    slope = jax.jacfwd(lambda scale, key: level(scale, jf.RaoBlackwell(2000, 1000), key))
+    runs = jf.replicate(lambda key: slope(0.3, key), 16, key=jax.random.key(0))
+    assert np.all(np.abs(runs.mean(0) - exact) < 5 * runs.std(0, ddof=1) / 16**0.5)

@@ -11,19 +11,19 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops, operands, weighted
-from jaxfilter.core.checks import whole_number
+from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.derivatives import jvp_of_moving
 from jaxfilter.core.linalg import diagonal, root
 from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
 from jaxfilter.core.operands import dense
-from jaxfilter.core.pytree import Module, replace, static
+from jaxfilter.core.pytree import Module, choose, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.methods.kalman import opening
 from jaxfilter.methods.kalman.forward import Belief
 from jaxfilter.methods.kalman.method import Kalman
 from jaxfilter.methods.kalman.system import System
-from jaxfilter.methods.particle.cloud import MOST_PARTICLES, Cloud, Weights, when
+from jaxfilter.methods.particle.cloud import MOST_PARTICLES, Cloud, Weights
 from jaxfilter.methods.particle.resampling import ancestors
 from jaxfilter.methods.rao_blackwell import mixing, paths
 from jaxfilter.models.linear import LinearGaussian
@@ -65,6 +65,7 @@ class RaoBlackwell(Method):
         self._set(
             n=whole_number("n", self.n, most=MOST_PARTICLES),
             paths=whole_number("paths", self.paths, most=MOST_PARTICLES),
+            square_root=flag("square_root", self.square_root),
         )
 
     def prepare(self, model: Any, dtype: Any) -> _Prepared:
@@ -132,7 +133,9 @@ class RaoBlackwell(Method):
         def kept() -> tuple[Array, Array]:
             return jnp.arange(self.n, dtype=jnp.int32), weights.logs
 
-        return when(softened.ess < 0.8 * self.n, resampled, kept)
+        # Inside a custom derivative, a branch that differs across a batch has no reverse mode.
+        due = softened.ess < 0.8 * self.n
+        return lax.cond(loops.any_in_batch(due), lambda: choose(due, resampled(), kept()), kept)
 
     def quantiles(self, belief: _Swarm, levels: tuple[float, ...]) -> Float[Array, "d q"]:
         means, covs = jax.vmap(opening.moments)(belief.cloud.particles)
@@ -157,12 +160,16 @@ class RaoBlackwell(Method):
         model = _resolved(model, y.dtype)
         latents, total, status = self._draw_paths(model, y, key, self.paths)
         each_save = Save("cov" if save.moments == "cov" else "var", (), save.readout)
-        each = lax.map(
-            lambda path: self._kalman.smooth(paths.along(model, path)[0], y, None, each_save),
-            latents,
-            batch_size=math.gcd(self.paths, _PATHS_AT_ONCE),
-        )
-        shares = jnp.full(self.paths, 1 / self.paths, y.dtype)
+
+        def along(path: Array) -> tuple[Result, Array]:
+            gaussian, log_prob = paths.along(model, path)
+            smoothed = self._kalman.smooth(gaussian, y, None, each_save)
+            return smoothed, smoothed.log_likelihood + log_prob
+
+        size = math.gcd(self.paths, _PATHS_AT_ONCE)
+        each, joint = lax.map(along, lax.stop_gradient(latents), batch_size=size)
+        # The shares are equal, but a gradient must know how each path's chance would change.
+        shares = jax.nn.softmax(weighted.only_derivative(joint))
 
         def describe(row: tuple[Array, Array]) -> dict[str, Any]:
             means, covs = row[0], row[1] if row[1].ndim == 3 else jax.vmap(jnp.diag)(row[1])
