@@ -78,7 +78,7 @@ def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Es
         (t >= (model.rows or MOST_ROWS), Status.PAST_LAST_ROW),
         (True, overall_status(model, y, total, method._status(belief), now.mean, now.cov)),
     )
-    now = replace(now, cov=Save().row(now.mean, now.cov)["cov"])
+    now = replace(now, cov=Save().row(now.mean, now.cov).get("cov"))
     return State(belief, t + 1, total, status, method, state._kind), now
 
 

@@ -15,6 +15,7 @@ from jaxfilter.arguments import (
     specialised,
 )
 from jaxfilter.core import checks
+from jaxfilter.core.derivatives import without_derivative
 from jaxfilter.core.method import Key, Method, Rows
 from jaxfilter.core.model import Model
 from jaxfilter.core.programs import compiled
@@ -180,6 +181,9 @@ def _log_likelihood(_: str, method: Method, model: Model, y: Rows, key: Key) -> 
 
 @compiled(settings=1)
 def _sample(n: int, method: Method, model: Model, y: Rows, key: PRNGKeyArray) -> Any:
+    if not method.gaussian:
+        reason = f"jf.{type(method).__name__} picks its samples, so they have no derivative"
+        method, model, y = without_derivative((method, model, y), reason)
     paths, own = method._for_data(model, y).sample(model, y, n, key)
     status = overall_status(model, y, jnp.zeros(()), own, paths)
     return jnp.where(has_result(status), paths, jnp.nan), status

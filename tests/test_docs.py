@@ -1,5 +1,6 @@
 """Runs the manual: every Python block, and every `jaxfilter` line of a bash block."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import jaxfilter as jf
 from jaxfilter.app.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -25,5 +27,33 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         for line in re.findall(r"^jaxfilter (.*)", code if language == "bash" else "", re.M):
             result = CliRunner().invoke(main, shlex.split(line, comments=True))
             assert result.exit_code == 0, (line, result.output)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors(linked), (target, anchor)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def public(module=jf, prefix="jf."):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"`(jf\.[\w.]+)\(([^)]*)\)`", text))
+    assert set(re.findall(r"`(jf\.[\w.]+)", text)) == set(dict(public()))
+    for name, arguments in listed.items():
+        words = []
+        for one in inspect.signature(dict(public())[name]).parameters.values():
+            if not one.name.startswith("_"):
+                words += ["*"] * (one.kind == one.KEYWORD_ONLY and "*" not in words) + [one.name]
+        assert arguments == ", ".join(words), name

@@ -7,6 +7,7 @@ model's matrix on the left of each product. The size of the state then picks the
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -69,8 +70,10 @@ def nearly_symmetric(matrix: Matrix) -> Matrix:
     return matrix.mirrored() if isinstance(matrix, Scalars) else matrix
 
 
-def sandwich(left: Matrix, middle: Matrix) -> Matrix:
-    """A S Aᵀ for a symmetric S."""
+def sandwich(left: Matrix, middle: Matrix, right: Matrix | None = None) -> Matrix:
+    """A S Aᵀ for a symmetric S. A stored Aᵀ spares a dense product that is slow on a CPU."""
+    if isinstance(left, jax.Array) and isinstance(right, jax.Array):
+        return left @ (middle @ right)
     return left @ (left @ middle).T
 
 

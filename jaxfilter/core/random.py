@@ -49,8 +49,8 @@ def normal(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
         return jax.random.normal(key, shape, dtype)
     pairs = -(-size // 2)
     # In a loop with floats, the cipher would fill only half of each vector register.
-    length, turn = apart(lambda key: (_block(key, pairs, 0), _block(key, pairs, 1)), key)
-    radius = jnp.sqrt(-2 * series.log(_unit(*length, dtype)))
+    (high, low), turn = apart(lambda key: (_block(key, pairs, 0), _block(key, pairs, 1)), key)
+    radius = jnp.sqrt(-2 * series.log(_unit(high, low, dtype)))
     return apart(_sides, radius, *turn)[:size].reshape(shape)
 
 

@@ -80,7 +80,7 @@ def fit(
         raise ValueError(f"start must be one dict for {method}, whose likelihood is random")
     result = run_fit(optimizer, max_steps, build, Space(parameters), starts, y, method, key)
     # JAX sorts the keys of a dict, and the user's order reads better.
-    result = replace(result, names=tuple(parameters))
+    result = replace(result, _names=tuple(parameters))
     raise_on_failure(result.status)
     return result
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxfilter import verbs
 from jaxfilter.arguments import arguments
+from jaxfilter.core.derivatives import without_derivative
 from jaxfilter.core.method import Key, Method, Rows, cast
 from jaxfilter.core.programs import compiled
 from jaxfilter.core.staging import Staged
@@ -40,7 +41,8 @@ def run_fit(
     method: Method,
     key: Key,
 ) -> Fit:
-    source, space, chosen, y = lax.stop_gradient((source, space, chosen, y))
+    reason = "jf.fit has no derivative, though jf.log_likelihood has"
+    source, space, chosen, y = without_derivative((source, space, chosen, y), reason)
     family = source if isinstance(source, Family) else None
     build = source.build if isinstance(source, Family) else source
     space, starts, hopeless = _begin(family, space, chosen, y)
@@ -116,7 +118,7 @@ def run_fit(
         method=method,
         key=key,
         free_parameters=space.size,
-        fixed=tuple(name for name in params if name not in space.free),
+        _fixed=tuple(name for name in params if name not in space.free),
     )
 
 

@@ -42,17 +42,17 @@ class Fit(Module):
     method: Method
     key: Key
     free_parameters: int = static()
-    fixed: tuple[str, ...] = static()
-    names: tuple[str, ...] = static(default=())
+    _fixed: tuple[str, ...] = static()
+    _names: tuple[str, ...] = static(default=())
 
     @property
     def params(self) -> Params:
-        return {name: self._params[name] for name in self.names}
+        return {name: self._params[name] for name in self._names}
 
     @property
     def standard_errors(self) -> Params:
         """From the observed information. NaN at a bound or if undetermined, and 0 if fixed."""
-        return {name: self._errors[name] for name in self.names}
+        return {name: self._errors[name] for name in self._names}
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -56,7 +56,7 @@ def _title(name: str) -> str:
 
 def _error(fit: Any, name: str, at: tuple[int, ...]) -> str:
     error = np.asarray(fit.standard_errors[name])[at]
-    return "fixed" if name in fit.fixed else "-" if np.isnan(error) else f"{error:.4g}"
+    return "fixed" if name in fit._fixed else "-" if np.isnan(error) else f"{error:.4g}"
 
 
 def _table(header: tuple[str, str, str], rows: list[tuple[str, str, str]]) -> list[str]:

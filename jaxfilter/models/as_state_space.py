@@ -46,7 +46,7 @@ def linear_state_space(
     seen = _Affine(
         model.observation, model.observation_offset, linalg.factor(model.observation_cov)
     )
-    mean, cov = model.initial_moments()
+    mean, cov = model._initial_moments()
     general = StateSpace(
         initial=MultivariateNormal(mean, linalg.factor(cov)),
         transition=Partial(_transition, state),

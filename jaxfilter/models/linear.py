@@ -167,7 +167,7 @@ class LinearGaussian(Model):
         arguments["initial_cov"] = "stationary" if self.initial_cov is None else self.initial_cov
         return LinearGaussian(**arguments | changes)
 
-    def initial_moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    def _initial_moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The mean and covariance of x₀. Diffuse states have 0 in the covariance."""
         known = ~np.array(self.diffuse)
         block = np.outer(known, known)
@@ -250,7 +250,7 @@ class LinearGaussian(Model):
     def _resolved(self, dtype: Any) -> Self:
         """The model in `dtype`, with its prior spelt out."""
         model = cast(self._specialised(), dtype)
-        mean, cov = model.initial_moments()
+        mean, cov = model._initial_moments()
         return replace(model, initial_mean=mean, initial_cov=cov)
 
     def _is_valid(self) -> Bool[Array, ""]:
@@ -258,7 +258,7 @@ class LinearGaussian(Model):
             self.observation_cov
         )
         if self.initial_cov is None:
-            return valid & jnp.isfinite(lax.stop_gradient(self).initial_moments()[1]).all()
+            return valid & jnp.isfinite(lax.stop_gradient(self)._initial_moments()[1]).all()
         return valid & linalg.is_covariance(self.initial_cov)
 
     def _disturbances(

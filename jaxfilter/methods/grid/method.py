@@ -1,5 +1,6 @@
 """`jf.Grid`: the numerically exact method for a scalar state."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax
@@ -34,6 +35,7 @@ class Grid(GeneralMethod):
 
     n: int = static()
     bounds: Any = None
+    _: KW_ONLY
     _is_walk: bool = static(default=False)
 
     gaussian: ClassVar[bool] = False

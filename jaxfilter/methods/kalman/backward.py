@@ -114,7 +114,7 @@ def undo_prediction(system: System, evidence: Evidence, in_opening: bool) -> Evi
     r, N, latent, last = evidence
     if in_opening:
         latent = latent._replace(cross=dense(system.F_transposed) @ latent.cross)
-    N = operands.symmetric(operands.sandwich(system.F_transposed, N))
+    N = operands.symmetric(operands.sandwich(system.F_transposed, N, system.F))
     return Evidence(system.F_transposed @ r, N, latent, last)
 
 

@@ -46,7 +46,7 @@ def moved(system: System, mean: Vector) -> Vector:
 
 def predict(system: System, state: Gaussian, noise: Matrix) -> Gaussian:
     """m ← F m + c,  P ← F P Fᵀ + G Q Gᵀ."""
-    cov = symmetric(sandwich(system.F, state.cov) + noise)
+    cov = symmetric(sandwich(system.F, state.cov, system.F_transposed) + noise)
     return Gaussian(moved(system, state.mean), cov)
 
 

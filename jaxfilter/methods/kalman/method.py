@@ -1,5 +1,6 @@
 """`jf.Kalman`: the exact method for a linear Gaussian model."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ class Kalman(Method):
             suit a few long series on an accelerator.
     """
 
+    _: KW_ONLY
     burn_in: int = static(default=0)
     concentrate: bool = static(default=False)
     square_root: bool | None = static(default=None)
@@ -44,6 +46,9 @@ class Kalman(Method):
     def __post_init__(self) -> None:
         self._set(burn_in=whole_number("burn_in", self.burn_in, least=0))
         self._set(parallel=flag("parallel", self.parallel))
+        self._set(concentrate=flag("concentrate", self.concentrate))
+        if self.square_root is not None:
+            self._set(square_root=flag("square_root", self.square_root))
         if self.parallel and self.square_root:
             raise ValueError("parallel=True has no square-root form; leave out square_root")
 

@@ -1,6 +1,7 @@
 """`jf.Extended` and `jf.Unscented`: the Kalman recursions on a model made linear in each row."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -35,6 +36,7 @@ class _Belief(NamedTuple):
 
 
 class _Linearised(GeneralMethod):
+    _: KW_ONLY
     iterations: int = static(default=1)
 
     def __post_init__(self) -> None:
@@ -169,6 +171,7 @@ class Unscented(_Linearised):
         alpha, beta, kappa: The usual scaling. By default kappa is 3 - d, but not below 0.
     """
 
+    _: KW_ONLY
     alpha: float = static(default=1.0)
     beta: float = static(default=0.0)
     kappa: float | None = static(default=None)

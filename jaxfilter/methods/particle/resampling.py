@@ -51,8 +51,9 @@ def _sum_in_order(values: Array) -> Array:
 
 def _place(turn: Int[Array, "..."], size: int) -> Int[Array, "..."]:
     """The index that `_sum_in_turn` visits in this turn."""
-    lanes = jnp.int32(_lanes(size))
-    return lax.rem(turn, lanes) * (size // _lanes(size)) + lax.div(turn, lanes)
+    lanes = _lanes(size)
+    within, lane = divmod(turn.astype(jnp.uint32), lanes)  # a signed division costs more
+    return (lane * (size // lanes) + within).astype(jnp.int32)
 
 
 def _running_sum(sizes: Float[Array, " n"], add: Callable[..., Array] = _sum_in_turn) -> _Positions:

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import loops, weighted
+from jaxfilter.core.derivatives import without_derivative
 from jaxfilter.core.loops import PerRow
 from jaxfilter.core.method import Key, Rows, Time
 from jaxfilter.core.results import Save
@@ -48,6 +49,9 @@ def smooth(
     if method.smoother == "fixed_lag" and method.lag < len(y) - 1:
         return _fixed_lag(method, model, y, key, describe)
     jumps = _jumps(method, model)
+    if method.smoother == "backward":
+        reason = "smoother='backward' has no derivative, though the others have"
+        method, model, y = without_derivative((method, model, y), reason)
     last, total, history = _record(method, model, y, key)
     if method.smoother == "two_filter":
         rows = _two_filter(model, history, describe)

@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.core.derivatives import without_derivative
 from jaxfilter.core.method import Key, Row, Rows, Time, cast
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Estimate, Result, Save
@@ -79,6 +80,7 @@ class Trellis(GeneralMethod):
 
     def step(self, model: StateSpace, belief: _Belief, y: Row, t: Time) -> tuple[_Belief, Estimate]:
         """The observation's term belongs to the node that a branch leads to."""
+        model, y = without_derivative((model, y), "jf.Trellis picks paths, so it has no derivative")
         (noises, chances), gate = cast((self.noise_points, self.gate), y.dtype)
         from_one = jax.vmap(model._move, (None, 0, None))
         targets = jax.vmap(from_one, (0, None, None))(belief.column.states, noises, t)
@@ -146,4 +148,5 @@ class Trellis(GeneralMethod):
             raise ValueError(
                 f"max_nodes × noise points is {branches:,}, and the limit is {MOST_BRANCHES:,}"
             )
-        return replace(self, noise_points=noise, initial_points=initial)
+        gate = None if self.gate is None else self.gate.astype(dtype)
+        return replace(self, noise_points=noise, initial_points=initial, gate=gate)
