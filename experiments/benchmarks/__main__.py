@@ -14,13 +14,15 @@ from experiments.benchmarks import (
     monitor,
     particle,
     race,
+    scaling,
     startup,
     varma,
 )
 
 GROUPS = kalman, particle, large, extended, varma, background, startup
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
-NAMES = [*RACES, "monitor"]
+REPORTS = {"monitor": monitor.report, "scaling": scaling.report}
+NAMES = [*RACES, *REPORTS]
 
 
 def main(names: list[str]) -> None:
@@ -31,7 +33,7 @@ def main(names: list[str]) -> None:
     print(f"float64 on {jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
     for name in names or NAMES:
         job = RACES.get(name)
-        print(race.report(job, race.run(job)) if job else monitor.report(), flush=True)
+        print(race.report(job, race.run(job)) if job else REPORTS[name](), flush=True)
 
 
 main(sys.argv[1:])

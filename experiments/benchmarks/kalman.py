@@ -70,9 +70,10 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
     if len(system.F) > 2:
         matrices = (np.array(matrix) for matrix in (system.F, system.G, system.H[0], system.P0))
         limit = functools.partial(limits.sparse_scores, *matrices, *arrays)
+    elif gradient:
+        limit = functools.partial(limits.trend_scores, *arrays, system.P0[0, 0], True)
     else:
-        loop = limits.trend_scores if gradient else limits.trend_likelihoods
-        limit = functools.partial(loop, *arrays, system.P0[0, 0])
+        limit = functools.partial(limits.trend_likelihoods, *arrays, system.P0[0, 0])
     return jobs | {"statsmodels": with_statsmodels, LIMIT: limit}
 
 

@@ -13,54 +13,69 @@ import numpy as np
 _FAST = {"fastmath": {"contract", "reassoc", "arcp"}, "error_model": "numpy", "nogil": True}
 _LOG_2PI = math.log(2 * math.pi)
 # Variances are multiplied up over this many rows, and then give one logarithm.
-_ROWS_A_LOG = 16
+_ROWS_A_LOG = 32
+_LANES = 32
 
 
 @numba.njit(**_FAST)
-def _trend(q0, q1, r, y, prior, gains):
-    """The local linear trend. If `gains` has rows, it receives K, v / S and 1 / S."""
-    m0 = m1 = p01 = total = 0.0
-    p00 = p11 = prior
-    product = 1.0
+def _trend(variances, ys, prior, gains):
+    """Local linear trends side by side. If `gains` has rows, it receives K, v / S and 1 / S."""
+    (q0, q1, r), y, count = variances.T.copy(), ys.T.copy(), len(ys)
+    m0, m1, p01, total = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    p00, p11, product = np.full(count, prior), np.full(count, prior), np.ones(count)
+    k0, k1, weighted, precision = np.empty(count), np.empty(count), m0.copy(), m0.copy()
     for t in range(len(y)):
-        m0, p00, p01, p11 = m0 + m1, p00 + 2 * p01 + p11 + q0, p01 + p11, p11 + q1
-        variance, error = p00 + r, y[t] - m0
-        precision = 1 / variance
-        k0, k1 = p00 * precision, p01 * precision
-        m0, m1 = m0 + k0 * error, m1 + k1 * error
-        p00, p01, p11 = p00 - k0 * p00, p01 - k0 * p01, p11 - k1 * p01
-        total, product = total + error * error * precision, product * variance
+        for i in range(count):
+            a, b, c = p00[i] + 2 * p01[i] + p11[i] + q0[i], p01[i] + p11[i], p11[i] + q1[i]
+            share, product[i] = 1 / (a + r[i]), product[i] * (a + r[i])
+            p00[i], p01[i], p11[i] = a - a * a * share, b - a * b * share, c - b * b * share
+            k0[i], k1[i], precision[i] = a * share, b * share, share
+        for i in range(count):
+            error = y[t, i] - m0[i] - m1[i]
+            m0[i], m1[i] = m0[i] + m1[i] + k0[i] * error, m1[i] + k1[i] * error
+            weighted[i] = error * precision[i]
+            total[i] += error * weighted[i]
         if t % _ROWS_A_LOG == 0:
-            total, product = total + math.log(product), 1.0
+            for i in range(count):
+                total[i], product[i] = total[i] + math.log(product[i]), 1.0
         if len(gains):
-            gains[t] = k0, k1, error * precision, precision
-    return -(total + math.log(product) + len(y) * _LOG_2PI) / 2
+            for at, values in enumerate((k0, k1, weighted, precision)):
+                for i in range(count):
+                    gains[t, at, i] = values[i]
+    return -(total + np.log(product) + len(y) * _LOG_2PI) / 2
+
+
+@numba.njit(**_FAST)
+def _trend_back(gains):
+    count = gains.shape[2]
+    r0, r1, n00, n01 = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    n11, s0, s1, s2 = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    for t in range(len(gains) - 1, -1, -1):
+        for i in range(count):
+            k0, k1 = gains[t, 0, i], gains[t, 1, i]
+            nk0, nk1 = n00[i] * k0 + n01[i] * k1, n01[i] * k0 + n11[i] * k1
+            u, d = gains[t, 2, i] - k0 * r0[i] - k1 * r1[i], gains[t, 3, i] + k0 * nk0 + k1 * nk1
+            r, a, b = r0[i] + u, n00[i] + d - 2 * nk0, n01[i] - nk1
+            s0[i], s1[i], s2[i] = s0[i] + r * r - a, s1[i] + r1[i] ** 2 - n11[i], s2[i] + u * u - d
+            r0[i], r1[i], n00[i], n01[i], n11[i] = r, r + r1[i], a, a + b, a + 2 * b + n11[i]
+    return np.column_stack((s0, s1, s2)) / 2
 
 
 @numba.njit(parallel=True, **_FAST)
-def trend_likelihoods(variances, ys, prior):
-    values, nothing = np.empty(len(ys)), np.empty((0, 4))
-    for i in numba.prange(len(ys)):
-        values[i] = _trend(variances[i, 0], variances[i, 1], variances[i, 2], ys[i], prior, nothing)
-    return values
-
-
-@numba.njit(parallel=True, **_FAST)
-def trend_scores(variances, ys, prior):
+def trend_scores(variances, ys, prior, with_gradient):
     values, scores = np.empty(len(ys)), np.empty((len(ys), 3))
-    for i in numba.prange(len(ys)):
-        gains = np.empty((ys.shape[1], 4))
-        values[i] = _trend(variances[i, 0], variances[i, 1], variances[i, 2], ys[i], prior, gains)
-        r0 = r1 = n00 = n01 = n11 = s0 = s1 = s2 = 0.0
-        for t in range(ys.shape[1] - 1, -1, -1):
-            k0, k1, weighted, precision = gains[t, 0], gains[t, 1], gains[t, 2], gains[t, 3]
-            nk0, nk1 = n00 * k0 + n01 * k1, n01 * k0 + n11 * k1
-            u, d = weighted - k0 * r0 - k1 * r1, precision + k0 * nk0 + k1 * nk1
-            r0, n00, n01 = r0 + u, n00 + d - 2 * nk0, n01 - nk1
-            s0, s1, s2 = s0 + r0 * r0 - n00, s1 + r1 * r1 - n11, s2 + u * u - d
-            r1, n01, n11 = r0 + r1, n00 + n01, n00 + 2 * n01 + n11
-        scores[i] = s0 / 2, s1 / 2, s2 / 2
+    for block in numba.prange(-(-len(ys) // _LANES)):
+        low, high = block * _LANES, min(block * _LANES + _LANES, len(ys))
+        gains = np.empty((ys.shape[1] * with_gradient, 4, high - low))
+        values[low:high] = _trend(variances[low:high], ys[low:high], prior, gains)
+        scores[low:high] = _trend_back(gains)
     return values, scores
+
+
+def trend_likelihoods(variances, ys, prior):
+    if len(ys) == 1:
+        return _trend(variances, ys, prior, np.empty((0, 4, 1)))[0]
+    return trend_scores(variances, ys, prior, False)[0]
 
 
 @numba.njit(**_FAST)
@@ -175,25 +190,40 @@ def dense_likelihood(F, Q, H, R, y):
 
 
 @numba.njit(**_FAST)
+def _exponentials(logs, peak):
+    """exp(logs - peak) in place, as (a series in x / 2⁸) to the power 2⁸, which vectorises."""
+    mass = 0.0
+    for i in range(len(logs)):
+        x, value = max(logs[i] - peak, -64.0) / 256, 1.0
+        for k in range(11, 0, -1):
+            value = 1 + value * x * (1 / k)
+        for _ in range(8):
+            value *= value
+        logs[i] = value
+        mass += value
+    return mass
+
+
+@numba.njit(**_FAST)
 def _growth_filter(y, n, rng):
     x, new, weights, total = 5**0.5 * rng.standard_normal(n), np.empty(n), np.ones(n), 0.0
-    mass = float(n)
+    mass, marks = float(n), np.zeros(n + 2, np.uint32)
     for t in range(len(y)):
-        push, spacing = 8 * math.cos(1.2 * (t + 1)), mass / n
-        point, parent, end, peak = rng.random() * spacing, 0, weights[0], -math.inf
+        # Each particle marks where its offspring begin, so that no branch depends on a weight.
+        end, scale, parent = rng.random(), n / mass, np.uint32(0)
+        marks[:] = 0
         for i in range(n):
-            while end < point and parent < n - 1:
-                parent += 1
-                end += weights[parent]
-            old, point = x[parent], point + spacing
-            new[i] = old / 2 + 25 * old / (1 + old * old) + push + rng.standard_normal()
-        x, new, mass = new, x, 0.0
+            marks[np.uint32(end)] = i
+            end += weights[i] * scale
         for i in range(n):
+            parent = max(parent, marks[i])
+            new[i] = x[parent]
+        noises, push = rng.standard_normal(n), 8 * math.cos(1.2 * (t + 1))
+        for i in range(n):
+            x[i] = new[i] / 2 + 25 * new[i] / (1 + new[i] * new[i]) + push + noises[i]
             weights[i] = -((y[t] - x[i] * x[i] / 20) ** 2) / 20
-            peak = max(peak, weights[i])
-        for i in range(n):
-            weights[i] = math.exp(weights[i] - peak)
-            mass += weights[i]
+        peak = weights.max()
+        mass = _exponentials(weights, peak)
         total += peak + math.log(mass / n) - math.log(20 * math.pi) / 2
     return total
 

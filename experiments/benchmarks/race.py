@@ -51,12 +51,12 @@ def run(race: Race) -> dict[str, Times]:
     for _ in range(_ROUNDS):
         for name, job in jobs.items():
             if sum(turns[name]) < _PATIENCE_SECONDS:
-                turns[name].append(_turn(job))
+                turns[name].append(turn(job))
     shares = dict.fromkeys(jobs, race.peer_share) | {OURS: 1.0}
     return {n: Times(first[n] / shares[n], statistics.median(turns[n]) / shares[n]) for n in jobs}
 
 
-def _turn(job: Job) -> float:
+def turn(job: Job) -> float:
     start, calls = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - start) < _TURN_SECONDS:
         jax.block_until_ready(job())
