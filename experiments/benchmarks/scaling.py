@@ -34,6 +34,9 @@ def cases() -> dict[str, tuple[Work, int]]:
     def rows(function: Any, *batch: int) -> Work:
         return lambda size: (jax.vmap(function) if batch else function, _series(*batch, size))
 
+    def single(work: Work) -> Work:
+        return lambda size: (work(size)[0], work(size)[1].astype(np.float32))
+
     def members(size: int) -> Any:
         return partial(jf.batch, partial(jf.log_likelihood, linear())), _series(size, 512)
 
@@ -43,8 +46,10 @@ def cases() -> dict[str, tuple[Work, int]]:
     return {
         "rows, Kalman likelihood": (rows(partial(jf.log_likelihood, linear())), 10_000),
         "rows, its gradient": (rows(score), 10_000),
-        "rows, smoother of 13 states": (rows(partial(jf.smooth, linear(seasonal=12))), 1000),
+        "rows, smoother of 13 states": (rows(partial(jf.smooth, linear(seasonal=12))), 10_000),
         "rows, 8 smoothers under vmap": (rows(partial(jf.smooth, linear()), 8), 1000),
+        "rows, the same in float32": (single(rows(partial(jf.smooth, linear()), 8)), 1000),
+        "rows, 8 likelihoods under vmap": (rows(partial(jf.log_likelihood, linear()), 8), 1000),
         "rows, extended smoother": (rows(general(jf.smooth, jf.Extended())), 10_000),
         "rows, particle likelihood": (rows(general(jf.log_likelihood, jf.Particle(1000))), 1000),
         "rows, particle smoother": (rows(general(jf.smooth, jf.Particle(1000))), 200),

@@ -63,8 +63,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def is_small(jaxpr: Any) -> bool:
     """Whether a loop over this program can be one kernel, and gains by it."""
-    operations = list(_operations(jaxpr))
-    return all(map(_is_allowed, operations)) and not _writes_a_view(operations)
+    return all(map(_is_allowed, _operations(jaxpr)))
 
 
 def _run(*values: Any, jaxpr: Any) -> list[Any]:
@@ -109,15 +108,6 @@ def _is_allowed(eqn: Any) -> bool:
         summed = eqn.params["dimension_numbers"][0][0]
         sizes.append(sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed))
     return name in _ARITHMETIC and max(sizes, default=0) < _TOO_LARGE
-
-
-def _writes_a_view(operations: list[Any]) -> bool:
-    """In a kernel, writing one row through a reshape copies the whole array."""
-
-    def sizes(name: str) -> set[int]:
-        return {eqn.outvars[0].aval.size for eqn in operations if eqn.primitive.name == name}
-
-    return max(sizes("dynamic_update_slice") & sizes("reshape"), default=0) > _WIDEST
 
 
 def _self_contained(value: Any) -> Any:

@@ -5,6 +5,7 @@ A step is `(carry, inputs, t) -> (carry, output)`. `inputs` is any pytree; the s
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 from jaxfilter.core import tape
 from jaxfilter.core.derivatives import batch_first, jvp_of_moving, rebuilt
 from jaxfilter.core.kernels import as_one_kernel
+from jaxfilter.core.lifting import lifted, settled_flags
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
@@ -196,34 +198,72 @@ def _one_loop(
 def _two_loops(
     phases: Phases, length: int, reverse: bool, carry: PyTree, inputs: PyTree, start: Array
 ) -> tuple[PyTree, PyTree]:
+    # Batching traces each step several times.
+    steps = Phases(*(jax.jit(part, inline=True) for part in phases))
+    return batch_first(_in_phases(steps, length, reverse, carry, inputs, start))
+
+
+def _in_phases(phases: Phases, length: int, reverse: bool, *arrays: Any) -> tuple[PyTree, PyTree]:
     """Each phase as a loop of its own, so that the second pays nothing for the first."""
 
     def row(done: Array) -> Array:
         return length - 1 - done if reverse else done
 
-    def advance(step: Step, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        done, carry, written = state
-        carry, output = step(carry, read(row(done)), start + row(done))
-        return (
-            done + 1,
-            carry,
-            _overlay(lambda *pair: tape.write(*pair, row(done)), written, output),
+    @jax.custom_batching.custom_vmap
+    def run(carry: PyTree, inputs: PyTree, start: Array) -> tuple[PyTree, PyTree]:
+        def advance(step: Step, state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            (done, carry, written), t = state, row(state[0])
+            carry, output = step(carry, at_row(inputs, t), start + t)
+            return done + 1, carry, _overlay(partial(_with_row, t), written, output)
+
+        def in_first(state: tuple[Array, Any, Any]) -> Array:
+            done, carry, _ = state
+            return (done < length) & phases.stay(carry, at_row(inputs, row(done)))
+
+        blank = _blank_outputs(phases, carry, at_row(inputs, 0), start)
+        blank = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
+        state = while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
+        return while_loop(lambda s: s[0] < length, partial(advance, phases.second), state)[1:]
+
+    @run.def_vmap
+    def run_batch(size: int, flags: Any, carry: PyTree, inputs: PyTree, start: Array) -> Any:
+        """JAX would put the batch axis before time, and a scattered row is four times slower."""
+        inputs = _map_marked_pairs(_swapped, inputs, flags[1])
+        row_flags = _map_marked(lambda node: node.rows, flags[1])
+        now = jax.eval_shape(at_row, inputs, start)
+        member = jax.tree.map(_member, (carry, now, start), (flags[0], row_flags, False))
+        kept, (early, late) = settled_flags(phases[:2], size, member, (flags[0], row_flags, False))
+        rows = _overlay(operator.or_, early, late)
+        late = jax.tree.map(lambda a, b: a if a is None else b, late, rows, is_leaf=_is_none)
+        whole = Phases(
+            lifted(phases.first, size, (kept, row_flags, False), (kept, rows)),
+            lifted(phases.second, size, (kept, row_flags, False), (kept, late)),
+            lifted(phases.stay, size, (kept, row_flags), False),
         )
+        carry = lifted(lambda carry: carry, size, (flags[0],), kept)(carry)
+        carry, written = _in_phases(whole, length, reverse, carry, inputs, start)
+        return (carry, jax.tree.map(_swapped, written, rows)), (kept, rows)
 
-    def in_first(state: tuple[Array, Any, Any]) -> Array:
-        done, carry, _ = state
-        return (done < length) & phases.stay(carry, read(row(done)))
+    return run(*arrays)
 
-    def in_second(state: tuple[Array, Any, Any]) -> Array:
-        return state[0] < length
 
-    read, blank = reader(inputs), _blank_outputs(phases, carry, at_row(inputs, 0), start)
-    blank = jax.tree.map(lambda zeros: jnp.broadcast_to(zeros, (length, *zeros.shape)), blank)
-    first = while_loop(in_first, partial(advance, phases.first), (jnp.int32(0), carry, blank))
-    _, carry, written = while_loop(in_second, partial(advance, phases.second), first)
-    in_earlier = row(jnp.arange(length)) < first[0]
-    rows = jax.tree.map(lambda *pair: tape.unwind(*pair, in_earlier), written, first[2])
-    return batch_first((carry, rows))
+def _with_row(t: Array, rows: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, t, 0, allow_negative_indices=False)
+
+
+def _swapped(array: Array, is_batched: bool) -> Array:
+    return array.swapaxes(0, 1) if is_batched else array
+
+
+def _member(array: Any, is_batched: bool) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[is_batched:], array.dtype, weak_type=array.weak_type)
+
+
+def _map_marked_pairs(function: Callable[..., Array], inputs: PyTree, flags: PyTree) -> PyTree:
+    def on_rows(node: Any, flag: Any) -> Any:
+        return jax.tree.map(function, node, flag) if _is_marked(node) else node
+
+    return jax.tree.map(on_rows, inputs, flags, is_leaf=_is_marked)
 
 
 @partial(_two_loops.defjvp, symbolic_zeros=True)
