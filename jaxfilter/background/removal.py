@@ -88,7 +88,7 @@ def read_arguments(
     if not isinstance(orders, tuple | list) or len(orders) != 2:
         raise TypeError(f"orders must be a pair, for the intensity and the trend; got {orders!r}")
     first, second = (checks.whole_number("orders", order, 1, 2) for order in orders)
-    burn_in = checks.whole_number("burn_in", burn_in, first + second)
+    burn_in = checks.whole_number("burn_in", burn_in, first + second, MOST_ROWS - FEWEST_VALUES)
     checks.whole_number("the number of rows of y", rows, burn_in + FEWEST_VALUES, MOST_ROWS)
     dt = checks.number("dt", dt, positive=True)
     slowest, fastest, sign = 360 * FEWEST_CYCLES / rows, 360 / FEWEST_ROWS_A_CYCLE, 1.0

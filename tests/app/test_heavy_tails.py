@@ -49,7 +49,7 @@ def test_flags_reach_the_fit(monkeypatch):
         ("nile --seasonal-noise cauchy", "needs a season"),
         ("nile --trend 0 --ar 1 --trend-noise cauchy", "needs a trend"),
         ("nile --seed -1", "--seed should be"),
-        ("nile --trend-noise cauchy --particles 20000000", "over 10,000,000"),
+        ("nile --trend-noise cauchy --particles 2000000000", "equal to 10000000"),
         ("co2 --trend-noise cauchy --particles 500000", "rows times 500,000 particles"),
         ("nile --seasonal 50 --trend-noise cauchy --particles 100000", "numbers each"),
     ],

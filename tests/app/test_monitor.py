@@ -48,3 +48,8 @@ def test_another_file_is_never_taken_for_a_state(command):
     assert "not a saved monitor" in command("monitor", "-", "--state", "notes.txt", code=2)
     assert Path("notes.txt").read_text() == "notes"
     assert "Cannot save" in command("monitor", "-", "--state", "absent/s.json", code=2)
+
+
+def test_a_pipe_with_no_readable_line_fails():
+    result = CliRunner().invoke(main, ["monitor", "-"], input=b"1,2,3\nfour\n")
+    assert result.exit_code == 2 and "No line could be read" in result.stderr

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from jaxfilter.app.config.schema import Coverage, ForecastSteps, Orders, TableConfig, orders_up_to
+from jaxfilter.app.methods import MAX_PARTICLES
 
 MAX_TREND_ORDER = 3
 MAX_AR_ORDER = 24
@@ -86,7 +87,10 @@ class DecomposeConfig(TableConfig):
         description="Noise of the observations, likewise. A heavy tail allows outliers.",
     )
     particles: int = Field(
-        default=1000, ge=2, description="Particles, for heavy tails that a grid cannot hold."
+        default=1000,
+        ge=2,
+        le=MAX_PARTICLES,
+        description="Particles, for heavy tails that a grid cannot hold.",
     )
     seed: int = Field(default=0, ge=0, lt=2**32, description="Seed for the particles.")
     forecast: ForecastSteps = 0

@@ -69,7 +69,7 @@ def run(config: MonitorConfig) -> None:
             raise InputError(f"--{key} does not apply to standard input.")
     watch = _resumed(config)
     _save(watch, config)  # A file that cannot be written is found before any data are taken.
-    saved_at = time.monotonic()
+    saved_at, first, skipped = time.monotonic(), watch, False
     try:
         with _terminate_as_interrupt():
             for number, line in enumerate(bounded_lines(sys.stdin.buffer), start=1):
@@ -79,6 +79,7 @@ def run(config: MonitorConfig) -> None:
                     watch, event = watch.after(parse(line, config))
                 except ValueError as error:
                     click.echo(f"Skipped line {number}: {printable(str(error))}.", err=True)
+                    skipped = True
                     continue
                 if event:
                     click.echo(json.dumps(event))
@@ -87,6 +88,8 @@ def run(config: MonitorConfig) -> None:
                     saved_at = time.monotonic()
     finally:
         _save(watch, config)
+    if skipped and watch is first:
+        raise InputError("No line could be read.")
 
 
 def _resumed(config: MonitorConfig) -> _Watch:
