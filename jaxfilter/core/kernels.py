@@ -101,7 +101,7 @@ def _is_allowed(eqn: Any) -> bool:
         return False
     if name in _PASSING:
         return True
-    sizes = [atom.aval.size for atom in (eqn.outvars if name == "dynamic_slice" else atoms)]
+    sizes = [atom.aval.size for atom in (eqn.outvars if name.endswith("slice") else atoms)]
     if any(var.aval.size > _WIDEST for var in eqn.outvars):
         return False
     if name == "dot_general":

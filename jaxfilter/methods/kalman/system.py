@@ -67,7 +67,8 @@ class System(Module):
             return [
                 Reading(h, values[i], self.R[i, i], observed[i]) for i, h in enumerate(self.H_rows)
             ]
-        H, noises = self.H, linalg.diagonal(self.R)
+        # A slice, since `diagonal` would build an n × n mask in every row.
+        H, noises = self.H, lax.slice(self.R.ravel(), [0], [self.R.size], [len(y) + 1])
         if not self.independent:
             present = jnp.where(
                 jnp.outer(observed, observed), self.R, jnp.eye(len(y), dtype=y.dtype)

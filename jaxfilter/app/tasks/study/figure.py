@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, LogLocator
 
 from jaxfilter.app import plots
 
@@ -55,6 +55,8 @@ def _scale(axes: Axes, values: np.ndarray) -> None:
     values = values[np.isfinite(values)]
     if len(values) and 0 < 20 * values.min() < values.max():
         axes.set_yscale("log")
+        if values.max() < 300 * values.min():  # the powers of ten alone may be just one
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         # The default labels are mathematical text, which the style turns off.
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
