@@ -152,12 +152,16 @@ def nile():
     return datasets.nile.load_pandas().data["volume"].to_numpy(float, copy=True)
 
 
-def reference_table(name):
+def reference_path(name):
     """Other people's data, which are not part of this repository."""
     path = Path(__file__).parents[2] / "shared" / "data" / name
     if not path.exists():
         pytest.skip(f"the reference data {name} are not beside this checkout")
-    return pd.read_csv(path)
+    return path
+
+
+def reference_table(name):
+    return pd.read_csv(reference_path(name))
 
 
 def assert_within_error(runs, expected, errors=5):

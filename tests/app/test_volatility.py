@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-RATES = Path(__file__).parents[2] / "../shared/data/sv/xrates_hrs1994.csv"
+from tests.reference import reference_path
 
 
 @pytest.mark.slow
@@ -27,10 +27,10 @@ def test_returns_with_gaps_zeros_and_a_tiny_scale(command):
     assert Path("o/figure-01-r.png").exists()
 
 
-@pytest.mark.skipif(not RATES.exists(), reason="the exchange rates are not distributed")
 @pytest.mark.slow
 def test_the_pound_is_within_a_standard_error_of_the_published_values(command):
-    command("volatility", str(RATES), "--column", "USXUK", "--out", "o")
+    rates = reference_path("sv/xrates_hrs1994.csv")
+    command("volatility", str(rates), "--column", "USXUK", "--out", "o")
     record = json.loads(Path("o/summary.json").read_text())["columns"]["USXUK"]
     for name, value in {"phi": 0.978, "sigma": 0.158, "beta": 0.647}.items():
         assert abs(record["params"][name] - value) < record["standard_errors"][name] < 0.1
