@@ -67,6 +67,11 @@ def diagonal(matrix: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1)
 
 
+def among(present: Bool[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`cov`, with each absent variable made independent of the rest, and of variance 1."""
+    return jnp.where(jnp.outer(present, present), cov, jnp.eye(len(cov), dtype=cov.dtype))
+
+
 class Elimination(NamedTuple):
     lower: Float[Array, "n n"]
     pivots: Float[Array, " n"]
@@ -79,15 +84,19 @@ def eliminate(cov: Float[Array, "n n"], right: Float[Array, "n k"]) -> Eliminati
     floor = 4 * size * epsilon(cov) * diagonal(cov)
     index = jnp.arange(size)
 
-    def sweep(work: Float[Array, "n n+k"], at: Array) -> Any:
+    def pivoted(work: Float[Array, "n n+k"], at: ArrayLike) -> tuple[Array, Array, Array, Array]:
         row = work[at]
         pivot = zeroed(row[at], row[at] <= floor[at])
         below = jnp.where(index > at, row[:size], 0) * reciprocal(pivot, pivot > 0)
-        return work - jnp.outer(below, row), (below, pivot)
+        return work, row, below, pivot
 
-    work, (below, pivots) = lax.scan(
-        sweep, jnp.hstack([cov, right]), index, unroll=size <= _MOST_UNROLLED_PIVOTS
-    )
+    # The multipliers are carried, or XLA would find them again for each entry that they update.
+    def sweep(carry: tuple[Array, Array, Array, Array], following: Array) -> Any:
+        work, row, below, pivot = carry
+        return pivoted(work - jnp.outer(below, row), following), (below, pivot)
+
+    first, unroll = pivoted(jnp.hstack([cov, right]), 0), size <= _MOST_UNROLLED_PIVOTS
+    (work, *_), (below, pivots) = lax.scan(sweep, first, (index + 1) % size, unroll=unroll)
     return Elimination(below.T + jnp.eye(size, dtype=cov.dtype), pivots, work[:, size:])
 
 

@@ -65,7 +65,7 @@ class MultivariateNormal(Distribution):
 
     def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
         seen, identity = ~jnp.isnan(y), jnp.eye(len(y), dtype=y.dtype)
-        cov = jnp.where(jnp.outer(seen, seen), self._covariance(), identity)
+        cov = linalg.among(seen, self._covariance())
         # The whitening matrix is found apart from the error, so that particles share it.
         _, variances, whiten = linalg.eliminate(cov, identity)
         errors = whiten @ jnp.where(seen, jnp.where(seen, y, 0) - self.loc, 0)

@@ -6,8 +6,10 @@ loops have no derivative, so a gradient takes full steps throughout.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,7 +17,7 @@ from jaxfilter.core import linalg, loops
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
 from jaxfilter.core.operands import Vector, dense
-from jaxfilter.methods.kalman import forward
+from jaxfilter.methods.kalman import forward, leap
 from jaxfilter.methods.kalman.forward import Belief, Innovation
 from jaxfilter.methods.kalman.system import Reading, System, convert, each
 from jaxfilter.methods.kalman.tally import Tally
@@ -39,6 +41,7 @@ def tally(
     steps: Phases, carry: tuple[Belief, Tally], system: System, y: Rows, burn_in: int
 ) -> Tally:
     row, gaps = loops.reader((system, PerRow(y))), loops.any_in_batch(jnp.isnan(y).any(1))
+    plan = leap.plan(system) if leap.rows(system) else None
 
     def run(step: Step, going: Callable[..., Array], state: _State) -> _State:
         def advance(state: _State) -> _State:
@@ -48,7 +51,9 @@ def tally(
         return loops.while_loop(lambda state: (state[0] < len(y)) & going(*state), advance, state)
 
     def stretch(state: _State) -> _State:
-        start, (belief, total) = run(steps.second, lambda t, _: t < state[0] + _STRETCH, state)
+        end = state[0] + _STRETCH
+        state = state if plan is None else _leaps(plan, system, y, burn_in, end, state)
+        start, (belief, total) = run(steps.second, lambda t, _: t < end, state)
         now, blank = row(start)[0], jnp.zeros_like(y[0])
         tried, held = forward.advance(now, belief, blank)
         moving = ~_is_settled(now, belief, tried, len(y) - start) | (start < burn_in)
@@ -66,6 +71,26 @@ def tally(
 
     state = run(steps.first, lambda t, carry: steps.stay(carry, row(t)), (jnp.int32(0), carry))
     return loops.while_loop(lambda state: state[0] < len(y), stretch, state)[1][1]
+
+
+def _leaps(
+    plan: leap.Leap, system: System, y: Rows, burn_in: int, end: Array, state: _State
+) -> _State:
+    """Leap until row `end` is reached, or until a leap is unsound and single steps must go on."""
+    rows = leap.rows(system)
+
+    def going(carry: tuple[_State, Array]) -> Array:
+        (t, _), sound = carry
+        return sound & (burn_in <= t) & (t < end) & (t + rows <= len(y))
+
+    def attempt(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        t, (belief, total) = before = carry[0]
+        landed, innovations, sound = leap.advance(plan, system, belief.state, PerRow(y), t)
+        after = t + rows, (belief._replace(state=landed), total.add(innovations))
+        sound = ~loops.any_in_batch(~sound)
+        return jax.tree.map(partial(jnp.where, sound), after, before), sound
+
+    return loops.while_loop(going, attempt, (state, jnp.array(True)))[0]
 
 
 def _update(carry: tuple[Vector, Array], item: tuple[Reading, Innovation]) -> tuple[Any, None]:

@@ -70,9 +70,7 @@ class System(Module):
         # A slice, since `diagonal` would build an n × n mask in every row.
         H, noises = self.H, lax.slice(self.R.ravel(), [0], [self.R.size], [len(y) + 1])
         if not self.independent:
-            present = jnp.where(
-                jnp.outer(observed, observed), self.R, jnp.eye(len(y), dtype=y.dtype)
-            )
+            present = linalg.among(observed, self.R)
             _, noises, solved = linalg.eliminate(present, jnp.column_stack([H, values]))
             # A series that repeats others, noise included, must cancel to exactly nothing.
             repeats = (noises == 0)[:, None]
