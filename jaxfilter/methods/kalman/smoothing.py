@@ -150,7 +150,7 @@ def _moments(view: _View, evidence: Evidence, W: Array | None) -> tuple[Array, A
     if W is not None:
         r, N = dense(r), dense(N)
     prior = P if W is None else P @ W.T
-    cov = operands.symmetric(prior - P @ N @ P.T)
+    cov = operands.symmetric(prior - operands.product(operands.product(P, N), P.T))
     return dense(view.mean + P @ r), dense(prior), dense(cov)
 
 

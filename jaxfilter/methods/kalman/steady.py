@@ -6,10 +6,8 @@ loops have no derivative, so a gradient takes full steps throughout.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,6 +15,7 @@ from jaxfilter.core import linalg, loops
 from jaxfilter.core.loops import PerRow, Phases, Step
 from jaxfilter.core.method import Rows
 from jaxfilter.core.operands import Vector, dense
+from jaxfilter.core.pytree import choose
 from jaxfilter.methods.kalman import forward, leap
 from jaxfilter.methods.kalman.forward import Belief, Innovation
 from jaxfilter.methods.kalman.system import Reading, System, convert, each
@@ -88,7 +87,7 @@ def _leaps(
         landed, innovations, sound = leap.advance(plan, system, belief.state, PerRow(y), t)
         after = t + rows, (belief._replace(state=landed), total.add(innovations))
         sound = ~loops.any_in_batch(~sound)
-        return jax.tree.map(partial(jnp.where, sound), after, before), sound
+        return choose(sound, after, before), sound
 
     return loops.while_loop(going, attempt, (state, jnp.array(True)))[0]
 
