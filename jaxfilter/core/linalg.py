@@ -135,6 +135,18 @@ def factor(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return lower * root(pivots)
 
 
+def eigen(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """`eigh`. One rotation does for two rows, and spares a new process the loading of LAPACK."""
+    if len(matrix) > 2:
+        return jnp.linalg.eigh(matrix)
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones_like(matrix)
+    (a, b), (_, c) = matrix
+    angle, radius = jnp.arctan2(-b, (c - a) / 2) / 2, jnp.hypot(b, (c - a) / 2)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return (a + c) / 2 + jnp.array([-radius, radius]), jnp.array([[cos, -sin], [sin, cos]])
+
+
 def is_covariance(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
     """Whether `cov` is symmetric and positive semidefinite, up to rounding."""
     cov, size = lax.stop_gradient(cov), cov.shape[-1]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter.core.linalg import diagonal, epsilon
+from jaxfilter.core.linalg import diagonal, eigen, epsilon
 from jaxfilter.core.pytree import choose
 from jaxfilter.fitting.searches import Descent, Point, QuasiNewton, Search, unvisited
 
@@ -173,7 +173,7 @@ def judge(
     usable = point.is_finite & jnp.isfinite(hessian).all()
     hessian = jnp.where(usable, hessian, jnp.eye(len(hessian), dtype=hessian.dtype))
     unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), flat))
-    values, vectors = jnp.linalg.eigh(hessian * unit * unit[:, None])
+    values, vectors = eigen(hessian * unit * unit[:, None])
     basis = unit[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), blur))
     pull = point.gradient @ basis
     saddle = values[0] < -max(0.1, 10 * blur)

@@ -74,12 +74,13 @@ def test_a_folder_that_cannot_be_written_is_refused(tmp_path):
 SCRIPT = """
 import sys, jaxfilter as jf
 jf.enable_cache(sys.argv[1])
-fit = jf.fit(jf.Structural(trend=1), [1.0, 3, 2, 5, 4, 4, 7, 6, 9, 7])
+fit = jf.fit(jf.Structural(trend=1, seasonal=2), [1.0, 3, 2, 5, 4, 4, 7, 6, 9, 7])
 print(fit.log_likelihood, "optax" in sys.modules)
 """
 
 
 def test_a_new_process_runs_a_stored_fit(tmp_path):
+    """With three parameters it calls LAPACK, which the second process must link for itself."""
     command = [sys.executable, "-c", SCRIPT, tmp_path]
     cold, warm = (subprocess.check_output(command, text=True).split() for _ in range(2))
     assert warm == [cold[0], "False"] and cold[1] == "True"
