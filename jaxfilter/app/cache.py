@@ -26,6 +26,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from jaxfilter.app.mappings import make_room
 from jaxfilter.app.runtime import cache_folder, own_cache
 from jaxfilter.core import programs
 from jaxfilter.core.checks import is_traced
@@ -94,15 +95,21 @@ class _Shelf:
         options = tuple(map(str, jax.config.values.items()))
         name = function.__module__, function.__qualname__
         call = name, settings, structure, tuple(map(jax.typeof, leaves)), options
-        if call not in self._ready:
-            self._ready[call] = self._program(call, functools.partial(function, *settings), arrays)
-        return self._ready[call]
+        with suppress(KeyError):
+            return self._ready[call]
+        program = self._program(call, functools.partial(function, *settings), arrays)
+        self._ready[call] = program
+        return program
+
+    def unload(self) -> None:
+        self._ready.clear()
 
     def _program(self, call: Any, function: Any, arrays: Any) -> Any:
         try:
             description = repr((_described(call), self._source, _surroundings()))
         except _NotPlain:
             return None
+        make_room()
         path = self._folder / hashlib.sha256(description.encode()).hexdigest()
         with suppress(Exception):  # an absent or damaged entry costs only a compilation
             return _loaded(path)

@@ -2,14 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 
+from jaxfilter.core.hooks import before_compiling
 from jaxfilter.core.linalg import full_precision
 
-# (function, settings, arrays) -> a ready program for the arrays, or None.
-Shelf = Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Callable[..., Any] | None]
+
+class Shelf(Protocol):
+    def __call__(self, function: Any, settings: Any, arrays: Any) -> Callable[..., Any] | None:
+        """A ready program for the arrays, or None."""
+
+    def unload(self) -> None:
+        """Drop the programs that are in memory."""
+
 
 shelf: Shelf | None = None
 
@@ -19,7 +26,14 @@ def compiled(settings: int = 0) -> Callable[[Callable[..., Any]], Callable[..., 
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         function = full_precision(function)
-        jitted = jax.jit(function, static_argnums=range(settings))
+
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            for prepare in before_compiling:  # here, they cost a warm call nothing
+                prepare()
+            return function(*arguments)
+
+        jitted = jax.jit(traced, static_argnums=range(settings))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

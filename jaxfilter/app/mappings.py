@@ -1,0 +1,37 @@
+"""Linux's limit on a process's memory mappings, of which one CPU program can hold thousands.
+
+At the limit XLA aborts the process, however much memory is free.
+"""
+
+import gc
+from pathlib import Path
+
+_LIMIT = Path("/proc/sys/vm/max_map_count")
+_USABLE = 0.75  # the rest is for the program about to be compiled
+
+# Those that dropping the programs did not free, and for which none need be dropped again.
+_unavoidable = 0
+
+
+def make_room() -> None:
+    """Drop the compiled programs if there may be no room for another. They return on demand."""
+    global _unavoidable
+    try:
+        limit, used = int(_LIMIT.read_text()), in_use()
+    except (OSError, ValueError):  # not Linux
+        return
+    if used - _unavoidable <= _USABLE * (limit - _unavoidable):
+        return
+    import jax  # Deferred, since importing the package imports this file.
+
+    from jaxfilter.core import programs
+
+    if programs.shelf:
+        programs.shelf.unload()
+    jax.clear_caches()
+    gc.collect()
+    _unavoidable = in_use()
+
+
+def in_use() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
