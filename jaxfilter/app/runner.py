@@ -49,7 +49,7 @@ def run_task(
     )
     folder.reserve(["summary.json", "series.csv", "config.toml"])
 
-    with terminal.exit_on_interrupt(), jax_settings(config.precision):
+    with terminal.exit_on_interrupt(), jax_settings(config.precision, alone=cluster is None):
         from jaxfilter.app import writers  # Deferred: it imports pandas and matplotlib.
 
         writes = cluster is None or cluster.join()

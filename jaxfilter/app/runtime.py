@@ -40,10 +40,11 @@ def xla_flags() -> list[str]:
 
 
 @contextmanager
-def jax_settings(precision: str, tuned: bool = True) -> Iterator[None]:
+def jax_settings(precision: str, tuned: bool = True, alone: bool = True) -> Iterator[None]:
     """Apply the settings, and restore them for a program that runs a command in its own process.
 
-    Unless ``tuned``, there are no flags and no cache, as in a plain script.
+    Unless ``tuned``, there are no flags and no cache, as in a plain script. Nor is there a
+    cache unless the process is ``alone``: on JAX 0.12, several that share a warm one hang.
     """
     if tuned and "jax" not in sys.modules:  # XLA reads its flags once
         os.environ.setdefault("XLA_FLAGS", " ".join(xla_flags()))
@@ -54,7 +55,7 @@ def jax_settings(precision: str, tuned: bool = True) -> Iterator[None]:
     was_double = jax.config.values["jax_enable_x64"]
     jax.config.update("jax_enable_x64", precision == "float64")  # for every thread
     try:
-        with cached_in(cache_folder() if tuned else None):
+        with cached_in(cache_folder() if tuned and alone else None):
             yield
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):

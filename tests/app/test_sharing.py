@@ -51,12 +51,14 @@ def alone(command):
     command("run", "study.toml", "--out", "one")
 
 
-def test_two_processes_of_two_devices(alone):
+def test_two_processes_of_two_devices(alone, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache := Path("compiled").resolve()))
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         shared = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2"]
     finished(*(started("two", *shared, "--process", str(i), devices=2) for i in (0, 1)))
     assert_same_study("two")
+    assert not list(cache.glob("*")), "a second run could hang on what the first one cached"
 
 
 @pytest.mark.slow
