@@ -1,4 +1,7 @@
-"""The ``jaxfilter`` command. It imports JAX, pandas and matplotlib only once a task runs."""
+"""The ``jaxfilter`` command.
+
+So that help is quick, a command imports what it needs only once it is chosen.
+"""
 
 import os
 import sys
@@ -9,13 +12,10 @@ from typing import Any, NoReturn
 
 import click
 
-from jaxfilter.app import datasets, flags, terminal
+from jaxfilter.app import datasets, terminal
 from jaxfilter.app.cluster import Cluster
-from jaxfilter.app.config.load import config_from_flags, load_config
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.runner import run_task
-from jaxfilter.app.runtime import jax_settings
-from jaxfilter.app.tasks.registry import TASKS
+from jaxfilter.app.tasks.registry import TASKS, Task
 from jaxfilter.app.text import suggestion
 
 FAILED = 1
@@ -101,6 +101,9 @@ def run(
     config: Path, settings: tuple[str, ...], out: str | None, overwrite: bool, **shared: Any
 ) -> None:
     """Run the task that a TOML config describes."""
+    from jaxfilter.app.config.load import load_config
+    from jaxfilter.app.runner import run_task
+
     if shared["coordinator"] is None and any(value is not None for value in shared.values()):
         raise InputError("--processes and --process need --coordinator.")
     cluster = None if shared["coordinator"] is None else Cluster(**shared)
@@ -117,8 +120,10 @@ def run(
 )
 def bench(device: str | None, precision: str, size: float) -> None:
     """Time the main kinds of work on this machine's device."""
+    from jaxfilter.app.runtime import jax_settings
+
     with terminal.exit_on_interrupt(), jax_settings(precision, tuned=False):
-        from jaxfilter.app.bench import timings  # Deferred: it imports JAX.
+        from jaxfilter.app.bench import timings  # It imports JAX, which reads the settings.
 
         for line in timings(device, precision, size):
             terminal.show([line])
@@ -131,15 +136,28 @@ def list_datasets() -> None:
         terminal.show([f"{name:<9}{description}", f"{'':<9}{datasets.CREDITS[name]}"])
 
 
-def _task_command(task: str) -> click.Command:
-    def run_flags(out: str | None, overwrite: bool, **values: Any) -> None:
-        run_task(config_from_flags(task, flags.given(values)), out, overwrite)
+class _TaskCommand(click.Command):
+    """A task's command, which takes its flags and help from the schema when it is chosen."""
 
-    schema = TASKS[task].schema
-    parameters = [*flags.parameters(schema), *_output_options()]
-    return click.Command(task, callback=run_flags, params=parameters, help=schema.__doc__)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.name, short_help=task.summary, callback=self._run)
+        self.task = task
+
+    def make_context(self, *args: Any, **settings: Any) -> click.Context:
+        from jaxfilter.app import flags
+
+        self.params = [*flags.parameters(self.task.schema), *_output_options()]
+        self.help = self.task.schema.__doc__
+        return super().make_context(*args, **settings)
+
+    def _run(self, out: str | None, overwrite: bool, **values: Any) -> None:
+        from jaxfilter.app import flags
+        from jaxfilter.app.config.load import config_from_flags
+        from jaxfilter.app.runner import run_task
+
+        run_task(config_from_flags(self.task.name, flags.given(values)), out, overwrite)
 
 
-for _task in TASKS:
-    if TASKS[_task].has_command:
-        main.add_command(_task_command(_task))
+for _task in TASKS.values():
+    if _task.summary:
+        main.add_command(_TaskCommand(_task))

@@ -1,6 +1,5 @@
 """One run from start to finish: check the output folder, compute, write, print."""
 
-import importlib
 from pathlib import Path
 
 from jaxfilter.app import terminal
@@ -25,11 +24,12 @@ def run_task(
     cluster: Cluster | None = None,
 ) -> None:
     """Run a task, and write its results to ``out`` or to a new folder in ``results``."""
-    if (streamer := TASKS[config.task].stream_module) and getattr(config, "file", None) == "-":
+    task = TASKS[config.task]
+    if task.streams and getattr(config, "file", None) == "-":
         if out is not None or overwrite:
             raise InputError("Standard input gives no folder of results; leave out --out.")
         with jax_settings(config.precision):
-            importlib.import_module(streamer).run(config)
+            task.module("stream").run(config)
         return
     if out == "":
         raise InputError("--out is empty; name a folder.")
@@ -53,8 +53,7 @@ def run_task(
         from jaxfilter.app import writers  # Deferred: it imports pandas and matplotlib.
 
         writes = cluster is None or cluster.join()
-        task = importlib.import_module(TASKS[config.task].module)
-        report: Report = task.run(config, folder.reserve)
+        report: Report = task.module("run").run(config, folder.reserve)
 
     if not writes:
         report.clean_up()

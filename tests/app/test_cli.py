@@ -18,12 +18,16 @@ ROOT = Path(__file__).parents[2]
 NILE = 'task = "decompose"\nfile = "nile"\n'
 
 
-def test_help_imports_nothing_heavy():
-    program = [sys.executable, "-X", "importtime", "-m", "jaxfilter", "decompose", "--help"]
+@pytest.mark.parametrize(
+    ("command", "shown", "unneeded"),
+    [([], TASKS["decompose"].summary, {"pydantic"}), (["decompose"], "--seasonal", set())],
+)
+def test_help_imports_nothing_heavy(command, shown, unneeded):
+    program = [sys.executable, "-X", "importtime", "-m", "jaxfilter", *command, "--help"]
     result = subprocess.run(program, capture_output=True, text=True, check=True, cwd=ROOT)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "click" in imported and "--seasonal" in result.stdout
-    assert not imported & {"jax", "numpy", "pandas", "matplotlib"}
+    assert "click" in imported and shown in result.stdout
+    assert not imported & {"jax", "numpy", "pandas", "matplotlib", *unneeded}
 
 
 def test_closed_pipe():

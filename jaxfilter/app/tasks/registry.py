@@ -1,43 +1,45 @@
 """The tasks by name. Each is a value of ``task`` in a config, and most are subcommands.
 
-To add one, write a schema that derives from ``TaskConfig`` or ``TableConfig``, write a module with
-``run(config, reserve) -> Report``, and list them here. The schema's docstring and descriptions
-become the help, so its module must not import JAX, pandas or matplotlib.
+To add one, make a folder of its name and list it here. Its ``schema.py`` has ``NameConfig``, a
+``TaskConfig`` or ``TableConfig``, and its ``run.py`` has ``run(config, reserve) -> Report``.
+The schema's docstring and descriptions become the command's help, so its module must not import
+JAX, pandas or matplotlib.
 """
 
-from typing import NamedTuple
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxfilter.app.config.schema import TaskConfig
-from jaxfilter.app.tasks.background.schema import BackgroundConfig
-from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
-from jaxfilter.app.tasks.forecast.schema import ForecastConfig
-from jaxfilter.app.tasks.function.schema import FunctionConfig
-from jaxfilter.app.tasks.model.schema import ModelConfig
-from jaxfilter.app.tasks.monitor.schema import MonitorConfig
-from jaxfilter.app.tasks.study.schema import StudyConfig
-from jaxfilter.app.tasks.variance.schema import VarianceConfig
-from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
+if TYPE_CHECKING:
+    from jaxfilter.app.config.schema import TaskConfig
 
 
 class Task(NamedTuple):
-    schema: type[TaskConfig]
-    module: str  # Imported only when the task runs.
-    has_command: bool = True  # Flags cannot hold a table.
-    stream_module: str | None = None  # Its ``run(config)`` serves the file "-".
+    name: str
+    # Its line in the list of commands. A task whose keys hold a table has no command.
+    summary: str | None = None
+    streams: bool = False  # Whether ``run(config)`` of its ``stream.py`` serves the file "-".
+
+    def module(self, part: str) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{self.name}.{part}")
+
+    @property
+    def schema(self) -> "type[TaskConfig]":
+        schema: type[TaskConfig] = getattr(self.module("schema"), f"{self.name.title()}Config")
+        return schema
 
 
 TASKS = {
-    "decompose": Task(DecomposeConfig, "jaxfilter.app.tasks.decompose.run"),
-    "forecast": Task(ForecastConfig, "jaxfilter.app.tasks.forecast.run"),
-    "volatility": Task(VolatilityConfig, "jaxfilter.app.tasks.volatility.run"),
-    "variance": Task(VarianceConfig, "jaxfilter.app.tasks.variance.run"),
-    "background": Task(BackgroundConfig, "jaxfilter.app.tasks.background.run"),
-    "monitor": Task(
-        MonitorConfig,
-        "jaxfilter.app.tasks.monitor.run",
-        stream_module="jaxfilter.app.tasks.monitor.stream",
-    ),
-    "model": Task(ModelConfig, "jaxfilter.app.tasks.model.run", has_command=False),
-    "study": Task(StudyConfig, "jaxfilter.app.tasks.study.run", has_command=False),
-    "function": Task(FunctionConfig, "jaxfilter.app.tasks.function.run", has_command=False),
+    task.name: task
+    for task in [
+        Task("decompose", "Split series into trend, season and noise, and forecast."),
+        Task("forecast", "Fit related series together, fill gaps and forecast."),
+        Task("volatility", "Estimate the changing volatility of prices or returns."),
+        Task("variance", "Smooth the changing variance of a signal."),
+        Task("background", "Remove a periodic background from every channel."),
+        Task("monitor", "Raise an alarm on each change, and flag outliers.", streams=True),
+        Task("model"),
+        Task("study"),
+        Task("function"),
+    ]
 }
