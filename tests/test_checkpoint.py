@@ -7,7 +7,11 @@ import jaxfilter as jf
 Y = np.random.default_rng(0).normal(size=16 * 627)
 
 
-@pytest.mark.parametrize("method", [jf.Particle(50), jf.Kalman()], ids=["particle", "kalman"])
+@pytest.mark.parametrize(
+    "method",
+    [jf.Particle(50), pytest.param(jf.Kalman(), marks=pytest.mark.slow)],
+    ids=["particle", "kalman"],
+)
 def test_the_same_gradient_in_memory_that_grows_slower_than_length(method):
     def compiled(y, checkpoint):
         def score(gain):

@@ -109,7 +109,9 @@ def cases():
     assert list(cells) == [(name, verb) for name in METHODS for verb in VERBS]
     for (name, verb), cell in cells.items():
         for dtype in (np.float64, np.float32):
-            quick = cell == "refused" or (verb == "log_likelihood" and dtype == np.float64)
+            costly = name in ("Trellis(...)", "Kalman(parallel=True)")
+            sampled = verb == "log_likelihood" and dtype == np.float64 and not costly
+            quick = cell == "refused" or sampled
             marks = [] if quick else [pytest.mark.slow]
             yield pytest.param(name, verb, cell, dtype, marks=marks)
 

@@ -42,7 +42,15 @@ def model(scale=1.0):
     )
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(
+            name, marks=[pytest.mark.slow] * (name in ("rao_blackwell", "parallel", "grid"))
+        )
+        for name in METHODS
+    ],
+)
 def test_methods_and_their_gradients(name):
     method = METHODS[name]
 

@@ -53,6 +53,7 @@ def test_resolved_config_reruns_exactly_from_elsewhere(command, tmp_path, monkey
     assert {file.name: file.read_bytes() for file in Path("results/flow").iterdir()} == first
 
 
+@pytest.mark.slow
 def test_absent_month_shifts_no_season(command):
     months = pd.date_range("2010-01-01", periods=100, freq="MS")
     noise = np.random.default_rng(0).normal(0, 0.1, 100)
@@ -108,6 +109,7 @@ def test_trailing_rows_supply_future_regressors(command):
     assert list(series.index[:100][series["signal"][:100].isna()]) == [40]
 
 
+@pytest.mark.slow
 def test_undetermined_components_are_blank(command):
     sales = np.r_[FLOW, [np.nan] * 3]
     pd.DataFrame({"sales": sales, "price": 1.0}).to_csv("shop.csv", index=False)

@@ -11,7 +11,13 @@ from jaxfilter import dist
 from tests.reference import Joint, assert_close, assert_matches_joint, random_data, random_model
 
 
-@pytest.mark.parametrize("method", [jf.Extended(), jf.Unscented(iterations=2, alpha=0.5, beta=2)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        jf.Extended(),
+        pytest.param(jf.Unscented(iterations=2, alpha=0.5, beta=2), marks=pytest.mark.slow),
+    ],
+)
 def test_equal_to_kalman_on_a_linear_model(method):
     model, y = random_model(0, 3, 2, 10), random_data(0, 8, 2)
     assert_matches_joint(model, y, method, steps=2)
