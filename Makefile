@@ -3,6 +3,8 @@ PYTHON ?= python3
 NEW_PYTHON ?= $(lastword python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python))
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Modules are compiled when first imported and then kept, which is quicker than compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # Tests of what leans hardest on JAX's own workings: staging, batching, caching and export.
 SAMPLE := -m 'not slow' tests/core tests/parallel tests/app/test_cache.py tests/app/test_mappings.py \
@@ -53,5 +55,5 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
 	touch $@

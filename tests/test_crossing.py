@@ -109,7 +109,7 @@ def cases():
     assert list(cells) == [(name, verb) for name in METHODS for verb in VERBS]
     for (name, verb), cell in cells.items():
         for dtype in (np.float64, np.float32):
-            costly = name in ("Trellis(...)", "Kalman(parallel=True)")
+            costly = name not in ("Kalman()", "Extended()", "Unscented()", "Particle(n)")
             sampled = verb == "log_likelihood" and dtype == np.float64 and not costly
             quick = cell == "refused" or sampled
             marks = [] if quick else [pytest.mark.slow]

@@ -17,8 +17,8 @@ Y = np.array([0.3, -1.0, np.nan, 2.0, 1.5], np.float32)
     "method",
     [
         jf.Particle(2000, smoother="backward"),
-        jf.RaoBlackwell(4, 2),
-        jf.Grid(200),
+        pytest.param(jf.RaoBlackwell(4, 2), marks=pytest.mark.slow),
+        pytest.param(jf.Grid(200), marks=pytest.mark.slow),
         jf.Unscented(),
         jf.Trellis(200, 50, 0.25, 40),
     ],

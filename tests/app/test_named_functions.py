@@ -41,6 +41,7 @@ def job(command, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_own_model_is_fitted_and_reruns(job, command):
     job(OWN + "forecast = 2\nparams = {r = 15098.5}\nstart = {q = {positive = 1000}}", LEVEL)
     summary, series = json.loads(Path("o/summary.json").read_text()), pd.read_csv("o/series.csv")

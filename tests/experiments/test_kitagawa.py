@@ -44,6 +44,7 @@ def test_one_step_follows_the_exact_distributions(tmp_path):
     assert stages["resampled filter"]["distinct"] < stages["filter"]["distinct"] == 2000
 
 
+@pytest.mark.slow
 def test_ancestors_die_out_fastest_under_multinomial_resampling(tmp_path):
     counts = summary("ancestors", "{particles = 200, rows = 50}", tmp_path)["distinct"]
     always, by_ess = counts["multinomial, always"], counts["systematic, by ESS"]

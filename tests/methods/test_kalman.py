@@ -159,6 +159,7 @@ def test_gradient_of_a_model_includes_entries_that_are_zero():
     np.testing.assert_allclose(gradient, (up - down) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivative_matches_differences():
     model, y = random_model(6, 2, 1, diffuse=[True, False]), random_data(6, 15, 1)
 
@@ -172,6 +173,7 @@ def test_second_derivative_matches_differences():
     np.testing.assert_allclose(jax.hessian(log_likelihood)(1.0), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stream_scan_and_vmap_agree():
     model = random_model(0, 3, 2, 9, [True, False, True])
     ys = np.stack([random_data(seed, 8, 2) for seed in range(3)])

@@ -129,6 +129,7 @@ def test_missing_values(gap):
     assert np.isfinite(slope).all() and not slope[gap].any()
 
 
+@pytest.mark.slow
 def test_a_long_gap_in_a_stiff_trend():
     """Deep in the gap the filtered variance is 10⁹ times the smoothed one."""
     model = jf.Structural(trend=3).build({"trend_var": 1.0, "noise_var": 1.0})

@@ -70,6 +70,7 @@ LINEAR = jf.LinearGaussian(
 )
 
 
+@pytest.mark.slow
 def test_finer_points_and_gates_approach_the_kalman_smoother():
     y = jf.simulate(LINEAR, 12, key=jax.random.key(0)).observations
     exact = jf.smooth(LINEAR, y).mean
