@@ -23,6 +23,7 @@ METHODS = {
     "Grid(n, bounds)": (jf.Grid(400, (-8.0, 8.0)), CELL**2),
     "Trellis(...)": (jf.Trellis(400, 100, GATE, 100), 2 * GATE),
 }
+QUICK_METHODS = ("Kalman()", "Extended()", "Unscented()", "Particle(n)")
 # The parallel scan starts after 18 rows.
 ROWS, AHEAD, RUNS, PHI = 22, 2, 16, 0.7
 COMPLETE = np.sin(np.arange(ROWS)) + 0.5
@@ -109,8 +110,7 @@ def cases():
     assert list(cells) == [(name, verb) for name in METHODS for verb in VERBS]
     for (name, verb), cell in cells.items():
         for dtype in (np.float64, np.float32):
-            costly = name not in ("Kalman()", "Extended()", "Unscented()", "Particle(n)")
-            sampled = verb == "log_likelihood" and dtype == np.float64 and not costly
+            sampled = name in QUICK_METHODS and verb == "log_likelihood" and dtype == np.float64
             quick = cell == "refused" or sampled
             marks = [] if quick else [pytest.mark.slow]
             yield pytest.param(name, verb, cell, dtype, marks=marks)

@@ -10,6 +10,7 @@ import pytest
 import jaxfilter as jf
 
 KEY = jax.random.key(0)
+SLOW = ("rao_blackwell", "parallel", "grid")
 METHODS = {
     "kalman": jf.Kalman(),
     "parallel": jf.Kalman(parallel=True),
@@ -44,12 +45,7 @@ def model(scale=1.0):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(
-            name, marks=[pytest.mark.slow] * (name in ("rao_blackwell", "parallel", "grid"))
-        )
-        for name in METHODS
-    ],
+    [pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in METHODS],
 )
 def test_methods_and_their_gradients(name):
     method = METHODS[name]

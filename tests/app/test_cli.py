@@ -16,14 +16,22 @@ from jaxfilter.app.tasks.registry import TASKS
 
 ROOT = Path(__file__).parents[2]
 NILE = 'task = "decompose"\nfile = "nile"\n'
+HELP = ["-m", "jaxfilter", "--help"]
+COMMAND_HELP = ["-m", "jaxfilter", "decompose", "--help"]
+EVERY_SCHEMA = "from jaxfilter.app.cli import TASKS; print([t.schema for t in TASKS.values()])"
 
 
 @pytest.mark.parametrize(
-    ("command", "shown", "unneeded"),
-    [([], TASKS["decompose"].summary, {"pydantic"}), (["decompose"], "--seasonal", set())],
+    ("arguments", "shown", "unneeded"),
+    [
+        (HELP, TASKS["decompose"].summary, {"pydantic"}),
+        (COMMAND_HELP, "--seasonal", set()),
+        (["-c", EVERY_SCHEMA], "StudyConfig", set()),
+    ],
+    ids=["help", "command help", "every schema"],
 )
-def test_help_imports_nothing_heavy(command, shown, unneeded):
-    program = [sys.executable, "-X", "importtime", "-m", "jaxfilter", *command, "--help"]
+def test_help_and_schemas_import_nothing_heavy(arguments, shown, unneeded):
+    program = [sys.executable, "-X", "importtime", *arguments]
     result = subprocess.run(program, capture_output=True, text=True, check=True, cwd=ROOT)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "click" in imported and shown in result.stdout
