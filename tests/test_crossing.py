@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from tests import skewed
 
 # With each, the error that its approximation allows. Random error is measured by replication.
 CELL = 16 / 400
@@ -19,7 +20,7 @@ METHODS = {
     "Extended()": (jf.Extended(), 0),
     "Unscented()": (jf.Unscented(), 0),
     "Particle(n)": (jf.Particle(2000), 0),
-    "RaoBlackwell(n)": (jf.RaoBlackwell(4, 2), 0),
+    "RaoBlackwell(n)": (jf.RaoBlackwell(500, 50), 0),
     "Grid(n, bounds)": (jf.Grid(400, (-8.0, 8.0)), CELL**2),
     "Trellis(...)": (jf.Trellis(400, 100, GATE, 100), 2 * GATE),
 }
@@ -37,8 +38,8 @@ def promised():
     return {(r[0], verb): cell for r in rows for verb, cell in zip(header[1:], r[1:], strict=True)}
 
 
-def model(phi, offset=0.0):
-    return jf.LinearGaussian(
+def model(phi, method, offset=0.0):
+    linear = jf.LinearGaussian(
         transition=phi,
         transition_cov=1 + 0 * phi,
         observation=1 + 0 * phi,
@@ -46,27 +47,31 @@ def model(phi, offset=0.0):
         observation_offset=offset + 0 * phi,
         initial_cov=1 + 0 * phi,
     )
+    # With normal noise, all its particles would be the same Kalman filter.
+    return skewed.with_skewed_noise(linear) if isinstance(method, jf.RaoBlackwell) else linear
 
 
 def streamed(phi, y, method, key):
-    state, means = jf.start(model(phi), method, key=key), []
+    state, means = jf.start(model(phi, method), method, key=key), []
     for value in y[:2]:
-        state, estimate = jf.step(model(phi), state, value)
+        state, estimate = jf.step(model(phi, method), state, value)
         means.append(estimate.mean)
     return jnp.concatenate(means)
 
 
 def fitted(phi, y, method, key):
-    fit = jf.fit(lambda p: model(phi, p["offset"]), y, method, start={"offset": 1.0}, key=key)
-    return fit.params["offset"]
+    def build(params):
+        return model(phi, method, params["offset"])
+
+    return jf.fit(build, y, method, start={"offset": 1.0}, key=key).params["offset"]
 
 
 VERBS = {
-    "filter": lambda phi, y, m, key: jf.filter(model(phi), y, m, key=key).mean[-1],
-    "smooth": lambda phi, y, m, key: jf.smooth(model(phi), y, m, key=key).mean[-4:, 0],
-    "log_likelihood": lambda phi, y, m, key: jf.log_likelihood(model(phi), y, m, key=key),
-    "forecast": lambda phi, y, m, key: jf.forecast(model(phi), y, AHEAD, m, key=key).mean[:, 0],
-    "sample": lambda phi, y, m, key: jf.sample(model(phi), y, 50, m, key=key)[:, -2].mean(),
+    "filter": lambda phi, y, m, key: jf.filter(model(phi, m), y, m, key=key).mean[-1],
+    "smooth": lambda phi, y, m, key: jf.smooth(model(phi, m), y, m, key=key).mean[-4:, 0],
+    "log_likelihood": lambda phi, y, m, key: jf.log_likelihood(model(phi, m), y, m, key=key),
+    "forecast": lambda phi, y, m, key: jf.forecast(model(phi, m), y, AHEAD, m, key=key).mean[:, 0],
+    "sample": lambda phi, y, m, key: jf.sample(model(phi, m), y, 50, m, key=key)[:, -2].mean(),
     "step": streamed,
     "fit": fitted,
 }
@@ -97,6 +102,20 @@ def exact(verb, phi, y):
     }[verb]
 
 
+def exact_if_skewed(verb, phi, y):
+    if verb == "fit":
+        return skewed.best_offset(phi, y)
+    filtered, smoothed, log_likelihood = skewed.posterior(phi, np.append(y, [np.nan] * AHEAD))
+    return {
+        "filter": filtered[ROWS - 1],
+        "smooth": smoothed[ROWS - 4 : ROWS],
+        "log_likelihood": log_likelihood,
+        "forecast": filtered[ROWS:],
+        "sample": smoothed[ROWS - 2],
+        "step": filtered[:2],
+    }[verb]
+
+
 def assert_near(runs, expected, allowance, dtype):
     assert runs.dtype == dtype
     runs = np.asarray(runs, float)
@@ -119,11 +138,13 @@ def cases():
 @pytest.mark.parametrize(("name", "verb", "cell", "dtype"), list(cases()))
 def test_a_cell_works_or_is_refused(name, verb, cell, dtype):
     method, allowance = METHODS[name]
+    is_skewed = isinstance(method, jf.RaoBlackwell)
+    answer = exact_if_skewed if is_skewed else exact
     if verb == "log_likelihood":
         allowance *= ROWS**0.5
     if verb == "fit":  # a search stops within 10⁻⁶ of the maximum, and a random one within 0.5
         allowance += 0.1 if method.needs_key else 2e-3
-        method = jf.Particle(200) if name == "Particle(n)" else method
+        method = type(method)(200) if method.needs_key else method
 
     def call(phi, y, key):
         return VERBS[verb](phi, y, method, key)
@@ -144,9 +165,12 @@ def test_a_cell_works_or_is_refused(name, verb, cell, dtype):
         for y in (COMPLETE, GAPPY):
             ys = np.tile(y.astype(dtype), (RUNS, 1))
             runs = batched(phis, ys, keys)
-            assert_near(runs, exact(verb, PHI, y), allowance, dtype)
+            assert_near(runs, answer(verb, PHI, y), allowance, dtype)
+            if is_skewed:  # the runs are precise enough to rule out the Gaussian answer
+                with pytest.raises(AssertionError):
+                    assert_near(runs, exact(verb, PHI, y), allowance, dtype)
             if cell == "grad":
-                slope = (exact(verb, PHI + 1e-5, y) - exact(verb, PHI - 1e-5, y)) / 2e-5
+                slope = (answer(verb, PHI + 1e-5, y) - answer(verb, PHI - 1e-5, y)) / 2e-5
                 assert_near(slopes(phis, ys, keys), slope, allowance, dtype)
         plain, spread = call(phis[0], gappy, keys[0]), np.std(runs, 0, ddof=1) * RUNS**0.5
         assert_near(np.stack([plain] * RUNS), np.mean(runs, 0), spread + allowance, dtype)
