@@ -7,6 +7,7 @@ from .app.cache import enable_cache as enable_cache
 from .app.monitor_files import load_monitor as load_monitor
 from .app.monitor_files import save_monitor as save_monitor
 from .app.progress import ProgressBar as ProgressBar
+from .core.diagonal import Diagonal as Diagonal
 from .core.method import Method as Method
 from .core.pytree import static as static
 from .core.results import Estimate as Estimate
@@ -19,7 +20,7 @@ from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .fitting.select import select as select
 from .methods.grid.method import Grid as Grid
-from .methods.kalman.method import Kalman as Kalman
+from .methods.kalman import Kalman as Kalman
 from .methods.linearised.method import Extended as Extended
 from .methods.linearised.method import Unscented as Unscented
 from .methods.particle.method import Particle as Particle

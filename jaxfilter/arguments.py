@@ -12,7 +12,7 @@ from jaxfilter.core.method import Key, Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.methods.grid.method import Grid
-from jaxfilter.methods.kalman.method import Kalman
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
 from jaxfilter.models.linear import LinearGaussian
 from jaxfilter.models.non_gaussian import LinearNonGaussian

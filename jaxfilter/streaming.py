@@ -39,7 +39,7 @@ def start(model: Model, method: Method | None = None, *, key: Key = None) -> Sta
 def step(
     model: Model, state: State, y_t: ArrayLike, method: Method | None = None
 ) -> tuple[State, Estimate]:
-    """Take in one row, by the very step that `filter` scans. `method` is that of `start`."""
+    """Take in one row, as `filter` would. `method` is that of `start`."""
     if not isinstance(state, State):
         raise TypeError(f"state must come from jf.start or jf.step; got {type(state).__name__}")
     dtype = state.log_likelihood.dtype
@@ -58,7 +58,7 @@ def step(
 
 @compiled()
 def _start(method: Method, model: Model, key: Key) -> State:
-    belief = method.start(loops.at_row(method.prepare(model, model.dtype), 0), key)
+    belief = method.start(method.prepare(model, model.dtype), key)
     status = first_failure((~model._is_valid(), Status.INVALID_MODEL))
     total = jnp.zeros((), model.dtype)
     return State(belief, jnp.int32(0), total, status, method, _kind(method, model))
@@ -68,11 +68,8 @@ def _start(method: Method, model: Model, key: Key) -> State:
 def _step(method: Method, model: Model, state: State, y: Row) -> tuple[State, Estimate]:
     t, dtype = state.t, state.log_likelihood.dtype
     y = cast(y, dtype)
-    inputs = method, loops.at_row(method.prepare(model, dtype), t), y
-    transition = method._transition(lambda method, model, belief, estimate, t: estimate)
-    (belief, total), now = loops.one_row(
-        transition, (state.belief, state.log_likelihood), inputs, t
-    )
+    belief, now = method.step(loops.at_row(method.prepare(model, dtype), t), state.belief, y, t)
+    total = state.log_likelihood + now.log_likelihood
     status = first_failure(
         (~has_result(state.status), state.status),
         (t >= (model.rows or MOST_ROWS), Status.PAST_LAST_ROW),

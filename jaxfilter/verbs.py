@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxfilter import lengths
 from jaxfilter.arguments import (
     MOST_ROWS,
     arguments,
@@ -99,7 +101,7 @@ def log_likelihood(
 def scored(model: Model, y: Rows, method: Method, key: Key) -> tuple[Array, Array]:
     """The log-likelihood with its status, for callers that are being traced."""
     model, y, method, key = arguments(model, y, method, key)
-    return _log_likelihood("log_likelihood", method, model, y, key)
+    return _log_likelihood("log_likelihood", replace(method, _may_share=False), model, y, key)
 
 
 def forecast(
@@ -141,12 +143,36 @@ def _save(save: str, quantiles: Sequence[float], readout: Any = None) -> Save:
     return Save(moments, checks.probabilities("quantiles", quantiles), readout)
 
 
-def _attempt(program: Callable[..., Any], setting: Any, method: Method, *rest: Any) -> Any:
-    answer, status = program(setting, method, *rest)
+def _attempt(
+    program: Callable[..., Any], setting: Any, method: Method, model: Any, y: Any, *rest: Any
+) -> Any:
+    rows, padded = len(y), method._for_length(np.int32(len(y)))
+    if padded is not None and lengths.is_plain(model, y, rest):
+        kind = (
+            program,
+            setting,
+            jax.tree.structure((method, model, rest)),
+            model.state_size,
+            y.shape[1],
+            y.dtype,
+        )
+        size = lengths.rounded_up(rows, kind)
+        method, y = padded, lengths.with_rows(y, size, np.nan)
+        ahead = setting if program is _forecast else 0
+        model = model._with_rows(lambda x: lengths.with_rows(x, size + ahead))
+        rest = tuple(_with_readout_rows(x, size) for x in rest)
+    answer, status = program(setting, method, model, y, *rest)
     if (failure := known_status(status)) and (careful := method._retry(failure)) is not None:
-        answer, status = program(setting, careful, *rest)
+        answer, status = program(setting, careful, model, y, *rest)
     raise_on_failure(status)
+    if len(y) > rows and program in (_states, _sample):
+        return lengths.cut(answer, rows, axis=int(program is _sample))
     return answer
+
+
+def _with_readout_rows(save: Any, rows: int) -> Any:
+    varies = isinstance(save, Save) and np.ndim(save.readout) == 3
+    return replace(save, readout=lengths.with_rows(save.readout, rows)) if varies else save
 
 
 def _judged(result: Result, model: Model, y: Rows) -> tuple[Result, Array]:

@@ -1,4 +1,4 @@
-"""python -m experiments.benchmarks [NAME ...]"""
+"""python -m experiments.benchmarks [NAME ...] [float32 | float64]"""
 
 import os
 import sys
@@ -15,25 +15,32 @@ from experiments.benchmarks import (
     particle,
     race,
     scaling,
+    shared,
     startup,
     varma,
 )
 
-GROUPS = kalman, particle, large, extended, varma, background, startup
+GROUPS = kalman, shared, particle, large, extended, varma, background, startup
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 REPORTS = {"monitor": monitor.report, "scaling": scaling.report}
 NAMES = [*RACES, *REPORTS]
 
 
 def main(names: list[str]) -> None:
+    only = set(names) & set(race.BOTH)
+    names = [name for name in names if name not in only]
     if unknown := set(names) - set(NAMES):
         sys.exit(f"no benchmark is named {sorted(unknown)}; choose from {NAMES}")
-    jax.config.update("jax_enable_x64", True)
     packages = ", ".join(f"{n} {version(n)}" for n in ("jax", "statsmodels", "dynamax", "cuthbert"))
-    print(f"float64 on {jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
+    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
     for name in names or NAMES:
         job = RACES.get(name)
-        print(race.report(job, race.run(job)) if job else REPORTS[name](), flush=True)
+        for precision in job.precisions if job else ["float64"]:
+            if not only or precision in only:
+                jax.config.update("jax_enable_x64", precision == "float64")
+                jax.clear_caches()  # so that every first call compiles
+                text = race.report(job, precision, race.run(job)) if job else REPORTS[name]()
+                print(text, flush=True)
 
 
 main(sys.argv[1:])

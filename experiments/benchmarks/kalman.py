@@ -10,7 +10,7 @@ import numpy as np
 import jaxfilter as jf
 from experiments.benchmarks import limits
 from experiments.benchmarks.kalman_peers import ConcentratedLevel, Statsmodels, System
-from experiments.benchmarks.race import LIMIT, OURS, Job, Race
+from experiments.benchmarks.race import BATCH, BOTH, LIMIT, OURS, Job, Race
 
 
 def structural(**orders: int) -> System:
@@ -25,6 +25,13 @@ def local_linear_trend() -> System:
     return structural(trend=2)._replace(G=np.eye(2))
 
 
+def dense(states: int) -> System:
+    rng = np.random.default_rng(0)
+    F = rng.normal(size=(states, states))
+    F *= 0.95 / np.abs(np.linalg.eigvals(F)).max()
+    return System(F, np.eye(states), rng.normal(size=(1, states)), 10 * np.eye(states))
+
+
 def simulated(system: System, series: int, rows: int) -> tuple[jax.Array, jax.Array]:
     """Each series has its own variances."""
     noises = system.G.shape[1]
@@ -37,28 +44,41 @@ def simulated(system: System, series: int, rows: int) -> tuple[jax.Array, jax.Ar
     return variances, jax.vmap(draw)(variances, jax.random.split(jax.random.key(0), series))
 
 
-def likelihoods(system: System, series: int, rows: int, gradient: bool = False) -> dict[str, Job]:
+def likelihoods(
+    system: System, series: int, rows: int, gradient: bool = False, traced: bool = True
+) -> dict[str, Job]:
+    """The variances are always arguments. Unless `traced`, the other matrices are constants."""
     variances, ys = simulated(system, series, rows)
+    given = system.traced() if traced else None
+
+    def of(function: Any) -> Any:
+        def score(given: System | None, variances: jax.Array, y: jax.Array) -> jax.Array:
+            return function(given or system, variances, y)
+
+        return jax.value_and_grad(score, 1) if gradient else score
+
     functions = {
-        OURS: system.with_jaxfilter,
-        "dynamax": system.with_dynamax,
-        "cuthbert": system.with_cuthbert,
+        OURS: of(System.with_jaxfilter),
+        "dynamax": of(System.with_dynamax),
+        "cuthbert": of(System.with_cuthbert),
     }
     jobs: dict[str, Job] = {}
     for name, function in functions.items():
-        function = jax.value_and_grad(function) if gradient else function
         if series == 1:
-            jobs[name] = functools.partial(jax.jit(function), variances[0], ys[0])
-        elif name == OURS:
-            each = jax.jit(lambda pair, function=function: function(*pair))
-            jobs[name] = functools.partial(jf.batch, each, (variances, ys))
+            jobs[name] = functools.partial(jax.jit(function), given, variances[0], ys[0])
         elif name == "cuthbert" and len(system.F) > 2:
             # Vmapped whole, this job hangs on two cores.
-            jobs[name] = functools.partial(jax.jit(_in_turn(function)), variances, ys)
+            jobs[name] = functools.partial(jax.jit(_in_turn(function)), given, variances, ys)
         else:
-            jobs[name] = functools.partial(jax.jit(jax.vmap(function)), variances, ys)
-    models = [Statsmodels(system, y) for y in np.asarray(ys)]
-    pairs = list(zip(models, np.asarray(variances), strict=True))
+            batched = jax.jit(jax.vmap(function, (None, 0, 0)))
+            jobs[name] = functools.partial(batched, given, variances, ys)
+    if series > 1:
+        each = jax.jit(lambda pair: functions[OURS](given, *pair))
+        jobs[BATCH] = functools.partial(jf.batch, each, (variances, ys))
+    # statsmodels and the Numba loops stay in float64, which is no slower for them.
+    variances, ys = np.asarray(variances, float), np.asarray(ys, float)
+    models = [Statsmodels(system, y) for y in ys]
+    pairs = list(zip(models, variances, strict=True))
 
     def with_statsmodels() -> Any:
         values = np.squeeze([model.loglike(params) for model, params in pairs])
@@ -66,7 +86,9 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
             return values
         return values, np.squeeze([model.score(params) for model, params in pairs])
 
-    arrays = np.asarray(variances), np.asarray(ys)
+    arrays = variances, ys
+    if len(system.F) > 2 and not gradient:
+        return jobs | {"statsmodels": with_statsmodels}
     if len(system.F) > 2:
         matrices = (np.array(matrix) for matrix in (system.F, system.G, system.H[0], system.P0))
         limit = functools.partial(limits.sparse_scores, *matrices, *arrays)
@@ -78,47 +100,60 @@ def likelihoods(system: System, series: int, rows: int, gradient: bool = False) 
 
 
 def _in_turn(function: Any) -> Any:
-    return lambda *arrays: jax.lax.map(lambda member: function(*member), arrays)
+    return lambda given, *arrays: jax.lax.map(lambda member: function(given, *member), arrays)
 
 
 def fits() -> dict[str, Job]:
     """dynamax and cuthbert have no diffuse start, so they cannot reach this optimum."""
     _, ys = simulated(structural(trend=1), 1000, 500)
 
-    def with_jaxfilter() -> jax.Array:
-        return jf.batch(lambda y: jf.fit(jf.Structural(trend=1), y), ys).log_likelihood
+    def maximum(y: jax.Array) -> jax.Array:
+        fit = jf.fit(jf.Structural(trend=1), y)
+        return fit.log_likelihood, fit.standard_errors
 
-    models = [ConcentratedLevel(y) for y in np.asarray(ys)]
+    batched = jax.jit(jax.vmap(maximum))
+    models = [ConcentratedLevel(y) for y in np.asarray(ys, float)]
 
     def with_statsmodels() -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             return np.array([m.loglike(m.fit(disp=False, return_params=True)) for m in models])
 
-    return {OURS: with_jaxfilter, "statsmodels": with_statsmodels}
+    return {
+        OURS: lambda: batched(ys)[0],
+        BATCH: lambda: jf.batch(maximum, ys)[0],
+        "statsmodels": with_statsmodels,
+    }
 
 
 def same_optimum(ours: Any, theirs: Any) -> None:
     """Never lower than the peer's, and the same wherever the peer converged."""
-    assert np.all(ours >= theirs - 1e-6), np.min(ours - theirs)
-    assert np.median(ours - theirs) < 1e-4, np.median(ours - theirs)
+    slack = 1e-6 if ours.dtype == np.float64 else 1e-2
+    assert np.all(ours >= theirs - slack), np.min(ours - theirs)
+    assert np.median(ours - theirs) < max(slack, 1e-4), np.median(ours - theirs)
 
 
+def _race(title: str, target: float, system: System, *size: int, **options: bool) -> Race:
+    return Race(title, target, lambda: likelihoods(system, *size, **options), precisions=BOTH)
+
+
+TREND, SEASONAL = local_linear_trend(), structural(trend=2, seasonal=12)
 RACES = {
-    "likelihood": Race(
-        "Likelihood, 1240 series x 512, 2 states",
-        20,
-        lambda: likelihoods(local_linear_trend(), 1240, 512),
-    ),
-    "gradient": Race(
-        "The same with the gradient",
-        20,
-        lambda: likelihoods(local_linear_trend(), 1240, 512, gradient=True),
-    ),
-    "single": Race("One such series", 5, lambda: likelihoods(local_linear_trend(), 1, 512)),
-    "seasonal": Race(
+    "likelihood": _race("Likelihood, 1240 series x 512, 2 states", 20, TREND, 1240, 512),
+    "gradient": _race("The same with the gradient", 20, TREND, 1240, 512, gradient=True),
+    "likelihood4": _race("Likelihood, 1240 series x 512, 4 dense states", 5, dense(4), 1240, 512),
+    "gradient4": _race("The same with the gradient", 5, dense(4), 1240, 512, gradient=True),
+    "single": _race("One series of 512, 2 states", 1, TREND, 1, 512),
+    "seasonal": _race(
         "13 states, 256 series x 156, value and gradient",
         3,
-        lambda: likelihoods(structural(trend=2, seasonal=12), 256, 156, gradient=True),
+        SEASONAL,
+        256,
+        156,
+        gradient=True,
+        traced=False,
     ),
-    "fits": Race("1000 local-level fits of 500", 50, fits, same_optimum),
+    "seasonal-traced": _race(
+        "The same with F traced, and so dense", 1, SEASONAL, 256, 156, gradient=True
+    ),
+    "fits": Race("1000 local-level fits of 500", 50, fits, same_optimum, precisions=BOTH),
 }

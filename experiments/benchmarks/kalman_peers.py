@@ -21,6 +21,9 @@ class System(NamedTuple):
     H: np.ndarray
     P0: np.ndarray
 
+    def traced(self) -> "System":
+        return System(*map(jnp.asarray, self))
+
     def model(self, variances: Any) -> jf.LinearGaussian:
         return jf.LinearGaussian(
             transition=self.F,
@@ -51,7 +54,7 @@ class System(NamedTuple):
         noise = jnp.zeros((size, size)).at[:, : self.G.shape[1]].set(self.G * scales[:-1])
         steps = kalman.build_filter(
             jnp.zeros(size),
-            jnp.asarray(np.linalg.cholesky(self.P0)),
+            jnp.linalg.cholesky(self.P0),
             lambda row: (jnp.asarray(self.F), jnp.zeros(size), noise),
             lambda row: (jnp.asarray(self.H), jnp.zeros(1), scales[-1:, None], row),
         )

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
 import jaxfilter as jf
 from experiments.benchmarks import limits
-from experiments.benchmarks.race import LIMIT, OURS, Job, Race
+from experiments.benchmarks.race import BOTH, LIMIT, OURS, Job, Race
 
 ROWS = 1000
 
@@ -48,7 +48,7 @@ class Matrices(NamedTuple):
 
     def data(self, rows: int, missing: float) -> np.ndarray:
         y = jf.simulate(self.model(), rows, key=jax.random.key(0)).observations
-        return np.where(np.random.default_rng(1).random(y.shape) < missing, np.nan, y)
+        return np.where(np.random.default_rng(1).random(y.shape) < missing, np.nan, np.asarray(y))
 
     def in_dynamax(self) -> Any:
         F, Q, H, R = map(jnp.asarray, self)
@@ -62,7 +62,7 @@ class Matrices(NamedTuple):
         ways |= {" collapsed": {"filter_collapsed": True}} if series > states else {}
         for name, options in ways.items():
             peer = peers["statsmodels" + name] = kalman_smoother.KalmanSmoother(series, states)
-            peer.bind(np.array(y))
+            peer.bind(np.array(y, float))
             peer["transition"], peer["state_cov"], peer["design"], peer["obs_cov"] = self
             peer["selection"] = np.eye(states)
             peer.initialize_known(np.zeros(states), self.first_cov)
@@ -83,7 +83,7 @@ def likelihoods(matrices: Matrices, rows: int = ROWS, missing: float = 0) -> dic
         jobs["dynamax"] = _with_dynamax(
             lambda *pair: inference.lgssm_filter(*pair).marginal_loglik, matrices, y
         )
-    return jobs | {LIMIT: functools.partial(limits.dense_likelihood, *matrices, y)}
+    return jobs | {LIMIT: functools.partial(limits.dense_likelihood, *matrices, y.astype(float))}
 
 
 def smoothers(matrices: Matrices) -> dict[str, Job]:
@@ -117,6 +117,7 @@ def _dense(states: int, series: int, missing: float = 0) -> Race:
         title + (f", {missing:.0%} missing" if missing else ""),
         1,
         lambda: likelihoods(Matrices.dense(states, series), missing=missing),
+        precisions=BOTH,
     )
 
 
@@ -125,7 +126,11 @@ RACES = {
     **{f"gaps{states}": _dense(states, 2, 0.1) for states in (4, 5, 8, 32, 128)},
     "wide": _dense(5, 50),
     "wide-gaps": _dense(5, 50, 0.1),
-    "smoother": Race(f"Smoother, 2 states x {ROWS}", 1, lambda: smoothers(TREND)),
-    "smoother8": Race(f"Smoother, 8 states x {ROWS}", 1, lambda: smoothers(Matrices.dense(8, 2))),
-    "long": Race("One series of 1,000,000, 2 states", 1, lambda: likelihoods(TREND, 10**6)),
+    "smoother": Race(f"Smoother, 2 states x {ROWS}", 1, lambda: smoothers(TREND), precisions=BOTH),
+    "smoother8": Race(
+        f"Smoother, 8 states x {ROWS}", 1, lambda: smoothers(Matrices.dense(8, 2)), precisions=BOTH
+    ),
+    "long": Race(
+        "One series of 1,000,000, 2 states", 1, lambda: likelihoods(TREND, 10**6), precisions=BOTH
+    ),
 }

@@ -11,17 +11,21 @@ import numpy as np
 
 OURS = "jaxfilter"
 LIMIT = "Numba limit"  # checked and timed like a peer, but not raced
+BATCH = "jf.batch"  # ours again, on every core
 _ROUNDS = 7
 # A short job is repeated within its turn, and a long one gets fewer turns.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.2, 15.0
+
+BOTH = "float32", "float64"
 
 Job = Callable[[], Any]
 
 
 def agree(ours: Any, theirs: Any) -> None:
-    """To 1e-5, since dynamax adds a jitter."""
+    """To 1e-5, since dynamax adds a jitter, or to 1e-2 of a typical entry in float32."""
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
-        np.testing.assert_allclose(b, a, rtol=1e-5, atol=1e-5 * np.abs(a).mean())
+        tolerance = 1e-5 if a.dtype == np.float64 else 1e-2 if a.size > 1 else 1e-4
+        np.testing.assert_allclose(b, a, rtol=tolerance, atol=tolerance * np.abs(a).mean())
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Race:
     jobs: Callable[[], dict[str, Job]]
     check: Callable[[Any, Any], None] = agree
     peer_share: float = 1.0  # of the work that a slow peer is timed on; its times are scaled up
+    precisions: tuple[str, ...] = ("float64",)
 
 
 @dataclass(frozen=True)
@@ -64,9 +69,9 @@ def turn(job: Job) -> float:
     return elapsed / calls
 
 
-def report(race: Race, times: dict[str, Times]) -> str:
-    lines = [race.title]
-    if peers := times.keys() - {OURS, LIMIT}:
+def report(race: Race, precision: str, times: dict[str, Times]) -> str:
+    lines = [f"{race.title}, {precision}"]
+    if peers := times.keys() - {OURS, BATCH, LIMIT}:
         peer = min(peers, key=lambda name: times[name].warm)
         ratio = times[peer].warm / times[OURS].warm
         lines[0] += f": {ratio:.3g}x {peer}"

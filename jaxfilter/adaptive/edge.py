@@ -16,7 +16,7 @@ from jaxfilter.core.method import Rows
 from jaxfilter.core.pytree import Module, replace
 from jaxfilter.core.results import Result, Save
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
-from jaxfilter.methods.kalman.method import Kalman
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.models.linear import LinearGaussian
 
 _KALMAN = Kalman()
@@ -91,15 +91,13 @@ def _row_step(model: LinearGaussian, dtype: Any) -> Any:
     """One row of the filter, with the model prepared outside the loop that calls it."""
     system = _KALMAN.prepare(model, dtype)
 
-    def advance(carry: Any, y: Array, t: Array, keep: Any = None) -> tuple[Any, Any]:
-        inputs = _KALMAN, loops.at_row(system, t), y
-        return loops.one_row(_KALMAN._transition(keep), carry, inputs, t)
+    def advance(carry: Any, y: Array, t: Array, predict: bool = False) -> tuple[Any, Any]:
+        now = loops.at_row(system, t)
+        belief, estimate = _KALMAN.step(now, carry[0], y, t)
+        predicted = _KALMAN.predict_observation(now, belief, t, ()) if predict else None
+        return (belief, carry[1] + estimate.log_likelihood), predicted
 
     return advance
-
-
-def _predicted(method: Kalman, system: Any, belief: Any, _: Any, t: Array) -> tuple[Array, Array]:
-    return method.predict_observation(system, belief, t, ())
 
 
 def _rerun(edge: RaggedEdge, rows: Rows, first: Array, end: Array) -> RaggedEdge:
@@ -148,7 +146,7 @@ def _forecast(edge: RaggedEdge, steps: int, save: Save) -> Result:
     advance, unseen = _row_step(edge._model, edge._rows.dtype), edge._rows[0] * jnp.nan
 
     def one(carry: Any, t: Array) -> tuple[Any, Any]:
-        carry, moments = advance(carry, unseen, t, _predicted)
+        carry, moments = advance(carry, unseen, t, predict=True)
         return carry, save.row(*moments)
 
     times = edge.length + jnp.arange(steps, dtype=jnp.int32)
@@ -160,7 +158,7 @@ def _forecast(edge: RaggedEdge, steps: int, save: Save) -> Result:
 def _nowcast(edge: RaggedEdge) -> Result:
     t = edge.length - 1
     y, advance = _at(edge._rows, t), _row_step(edge._model, edge._rows.dtype)
-    mean, cov = advance(_at(edge._before, t), y * jnp.nan, t, _predicted)[1]
+    mean, cov = advance(_at(edge._before, t), y * jnp.nan, t, predict=True)[1]
     known = ~jnp.isnan(y)
     gain = linalg.solve(cov * jnp.outer(known, known), cov * known[:, None]).T
     mean = jnp.where(known, y, mean + gain @ jnp.where(known, y - mean, 0))

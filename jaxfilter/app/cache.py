@@ -29,7 +29,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jaxfilter.app.mappings import make_room
 from jaxfilter.app.runtime import cache_folder, own_cache
 from jaxfilter.core import programs
-from jaxfilter.core.checks import is_traced
+from jaxfilter.core.batching import is_tracing
 
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _PLAIN = (type(None), bool, int, float, str, bytes)
@@ -89,8 +89,7 @@ class _Shelf:
 
     def __call__(self, function: Any, settings: Any, arrays: Any) -> Any:
         leaves, structure = jax.tree.flatten(arrays)
-        # Inside a `jit`, even a call on plain arrays must be traced.
-        if is_traced(leaves) or jax.device_count() > 1 or is_traced(jax.device_put(False)):
+        if is_tracing(leaves) or jax.device_count() > 1:
             return None
         options = tuple(map(str, jax.config.values.items()))
         name = function.__module__, function.__qualname__

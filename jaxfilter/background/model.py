@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.core import linalg
+from jaxfilter.core.batching import vectorised
+from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerRow
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Save
-from jaxfilter.core.scalars import Scalars
-from jaxfilter.methods.kalman import likelihood, smoothing
-from jaxfilter.methods.kalman.system import System, lay_out
+from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
+from jaxfilter.gaussian.passes import Options
+from jaxfilter.gaussian.system import Steps, System, observe
 from jaxfilter.models import components
 from jaxfilter.models.linear import LinearGaussian
 
@@ -44,25 +46,49 @@ def walks(
         **prior,
     )
 
-    # Entries go in one by one. Stacking them into (T, d, d) arrays would double a gradient's cost.
-    def entries(values: list[Any], places: np.ndarray) -> Scalars:
-        marked = (PerRow(x) if jnp.ndim(x) else jnp.asarray(x, dtype) for x in values)
-        return Scalars([next(marked) if used else None for used in places.flat], places.shape)
+    def stacked(values: list[Any]) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in values)), -1)
 
-    Q, h = entries(ratios, np.eye(len(orders))), entries(weights, seen.sum(0))
-    return replace(lay_out(steady._resolved(dtype)), Q=Q, state_noise=None, H_rows=[h])
-
-
-def plain(burn_in: int) -> likelihood.Settings:
-    return likelihood.Settings(burn_in, concentrate=True, square_root=False, opening=False)
+    Q, H = Diagonal(stacked(ratios)), (stacked(weights)[..., None] * seen).sum(-2, keepdims=True)
+    Q, H = (PerRow(x) if x.ndim == 3 else x for x in (Q, H))
+    return replace(steady._system(dtype), Q=Q, H=H, may_be_wide=False)
 
 
 def rated(model: System, y: Series, burn_in: int) -> tuple[Array, Array]:
     """ABIC and σ², by (3.20)–(3.22)."""
-    tally = likelihood.tally(plain(burn_in), model, y[:, None])
-    return -2 * tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
+
+    def rate(model: System, y: Series) -> tuple[Array, Array]:
+        sums = _filter(model, y, burn_in)[1]
+        return -2 * sums.log_likelihood(concentrate=True), sums.scale()
+
+    return vectorised(rate, model, y)
+
+
+def abic(model: System, y: Series, burn_in: int) -> Array:
+    """That of `rated`, with a gradient from the smoother."""
+
+    def rate(model: System, y: Series) -> Array:
+        return -2 * likelihood.log_likelihood(model, _steps(model, y), Options(burn_in, True))
+
+    return vectorised(rate, model, y)
+
+
+def residuals(model: System, y: Series) -> Series:
+    """The standardised one-step errors, with 0 for a missing value."""
+    return vectorised(lambda *pair: jnp.nan_to_num(_filter(*pair)[2].residuals()[:, 0]), model, y)
 
 
 def smoothed(model: System, y: Series, moments: str = "mean") -> dict[str, Any]:
-    settings = plain(0)._replace(opening=any(model.diffuse))
-    return smoothing.smooth(settings, model, y[:, None], Save(moments)).rows
+    def smooth(model: System, y: Series) -> dict[str, Any]:
+        return Save(moments).row(*smoothing.smooth(model, _steps(model, y), Options(), moments)[:2])
+
+    return vectorised(smooth, model, y)
+
+
+def _steps(model: System, y: Series) -> Steps:
+    return observe(model, y[:, None], ~jnp.isnan(y[:, None]))
+
+
+def _filter(model: System, y: Series, burn_in: int = 0) -> tuple[Any, ...]:
+    belief = filtering.begin(initial.split(model), initial.diffuse_columns(model), Options())
+    return filtering.run(_steps(model, y), belief, Options(burn_in))

@@ -14,7 +14,7 @@ from jaxfilter.background.variance import smooth_variance
 from jaxfilter.core import linalg
 from jaxfilter.core.pytree import Module, choose, static
 from jaxfilter.fitting.minimise import minimise
-from jaxfilter.methods.kalman.system import System
+from jaxfilter.gaussian.system import System
 
 # cos 80°: where the shape is lower, dividing by it gives mostly noise.
 _FAINTEST = 0.1736
@@ -120,11 +120,8 @@ def _minimum(
             spin=Spin(start.spin.rate + free * rate * 3 / len(y), start.spin.middle + middle),
         )
 
-    def rated(x: Array) -> tuple[Array, Array]:
-        return model.rated(moved(x).model(settings, levels), y, settings.burn_in)
-
     minimum, _ = minimise(
-        lambda x: rated(x)[0] / 2,
+        lambda x: model.abic(moved(x).model(settings, levels), y, settings.burn_in) / 2,
         jnp.zeros((1, 4), y.dtype),
         jnp.ones_like,
         jnp.ones(4, bool),
@@ -134,6 +131,6 @@ def _minimum(
         evidence.detected.astype(jnp.int32),
         _FINEST,
     )
-    abic, noise_var = rated(minimum.point.x)
     found = moved(minimum.point.x)
+    abic, noise_var = model.rated(found.model(settings, levels), y, settings.burn_in)
     return found._replace(abic=abic, noise_var=noise_var, converged=minimum.converged)

@@ -15,8 +15,7 @@ from jaxfilter.background import model
 from jaxfilter.background.model import Series
 from jaxfilter.background.shapes import Shape, Spin
 from jaxfilter.core import linalg
-from jaxfilter.methods.kalman import likelihood
-from jaxfilter.methods.kalman.system import System
+from jaxfilter.gaussian.system import System
 
 FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE = 4, 4
 _PADDING = 8
@@ -78,8 +77,7 @@ def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Ev
     counted = ~jnp.isnan(y) & (jnp.arange(len(y)) >= burn_in)
 
     def whitened(values: Series) -> Series:
-        rows = jnp.where(jnp.isnan(y), jnp.nan, values)[:, None]
-        return likelihood.residuals(model.plain(0), trend, rows)[:, 0] * counted
+        return model.residuals(trend, jnp.where(jnp.isnan(y), jnp.nan, values)) * counted
 
     def test(spin: Spin) -> tuple[Array, Array]:
         template = whitened(shape(spin.phases(len(y))))

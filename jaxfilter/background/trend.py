@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.background import model
 from jaxfilter.background.model import Series
-from jaxfilter.methods.kalman.system import System
+from jaxfilter.gaussian.system import System
 
 # Log ratios from -27 to 15, then finer by 4 each time.
 _POINTS, _ROUNDS, _CENTRE, _SPACING = 7, 4, -6.0, 7.0

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.ad import Zero
 from jaxtyping import Array, PyTree
@@ -22,13 +21,13 @@ def jvp_of_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
 
 
-def batch_first(tree: PyTree) -> PyTree:
-    """`tree`. Under `vmap`, the batch axis of each array is moved to the front.
+@jax.custom_jvp
+def with_derivative_of(value: PyTree, twin: PyTree) -> PyTree:
+    """`value`, with the derivative of `twin`, which is the same thing found in another way."""
+    return value
 
-    JAX assumes that a function and its custom rule leave that axis in the same place. If they do
-    not, the gradient of a `vmap` mixes members with rows, so both must end in this.
-    """
-    return jax.tree.map(lambda x: lax.reshape(lax.reshape(x, (1, *x.shape)), x.shape), tree)
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
 def without_derivative(tree: PyTree, reason: str) -> PyTree:

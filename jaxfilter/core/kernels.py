@@ -8,9 +8,8 @@ decided on lowering, when `vmap` has given the arrays their final sizes.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,58 +20,48 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from jaxfilter.core import calls
 from jaxfilter.core.derivatives import jvp_of_moving
-from jaxfilter.core.staging import nested_programs
 
 NEEDED = jaxlib.__version__.startswith("0.10.")
 
 # XLA hands a sum of this many numbers to a library.
-_TOO_LARGE = 4096
+TOO_LARGE = 4096
 # Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
 _WIDEST = 400
 _ARITHMETIC = set(
-    """abs add add_any and argmax bitcast_convert_type concatenate convert_element_type copy cos div
-    dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite le log log1p lt
-    max min mul ne neg not optimization_barrier or pad platform_index reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem rev rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square stack stop_gradient sub tanh tile unstack
-    xor""".split()  # noqa: SIM905
+    """abs add add_any and any_in_batch argmax bitcast_convert_type concatenate convert_element_type
+    copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite le
+    log log1p lt max min mul ne neg not optimization_barrier or pad platform_index reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem rev rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square stack stop_gradient
+    sub tanh tile unstack xor""".split()  # noqa: SIM905
 )
 # These may be of any size, as they only pass an array on, or write one row of it.
 _PASSING = set(
-    """broadcast_in_dim closed_call cond custom_jvp_call custom_vmap_call dynamic_update_slice jit
+    """broadcast_in_dim closed_call cond custom_jvp_call dynamic_update_slice jit
     one_kernel reshape scan squeeze transpose while""".split()  # noqa: SIM905
 )
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float = _WIDEST) -> Any:
     """`function(*arguments)`. Its derivative is that of the plain function."""
     if not NEEDED:
         return function(*arguments)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, values = closed.jaxpr, (*closed.consts, *jax.tree.leaves(arguments))
-    jaxpr = jaxpr.replace(
-        constvars=[],
-        invars=[*jaxpr.constvars, *jaxpr.invars],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
-    run = _run if jaxpr.effects else _KERNEL.bind
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*values, jaxpr=jaxpr))
+    jaxpr, consts, results = calls.traced(function, *arguments)
+    run = calls.run if jaxpr.effects else _KERNEL.bind
+    return results.unflatten(run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr, widest=widest))
 
 
-def is_small(jaxpr: Any) -> bool:
+def is_small(jaxpr: Any, widest: float = _WIDEST) -> bool:
     """Whether a loop over this program can be one kernel, and gains by it."""
-    return all(map(_is_allowed, _operations(jaxpr)))
+    return all(_is_allowed(eqn, widest) for eqn in calls.operations(jaxpr))
 
 
-def _run(*values: Any, jaxpr: Any) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, [], *values)
-
-
-def _run_marked(*values: Any, jaxpr: Any) -> list[Any]:
-    if not (any(x.size for x in values) and is_small(jaxpr)):
-        return _run(*values, jaxpr=jaxpr)
+def _run_marked(*values: Any, jaxpr: Any, widest: float) -> list[Any]:
+    if not (any(x.size for x in values) and is_small(jaxpr, widest)):
+        return calls.run(*values, jaxpr=jaxpr)
 
     @jax.jit
     def kernel(*filled: Any) -> Any:
@@ -80,7 +69,7 @@ def _run_marked(*values: Any, jaxpr: Any) -> list[Any]:
         inputs = (next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in values)
         # XLA also aborts on an argument that has no use, so an entry of each is returned.
         uses = [~x[(0,) * x.ndim].astype(bool) for x in filled]
-        return _run(*inputs, jaxpr=_self_contained(jaxpr)), uses
+        return calls.run(*inputs, jaxpr=_self_contained(jaxpr)), uses
 
     # The barriers keep XLA from folding an argument in, and from dropping its use.
     results, uses = kernel(*lax.optimization_barrier([x for x in values if x.size]))
@@ -88,26 +77,19 @@ def _run_marked(*values: Any, jaxpr: Any) -> list[Any]:
     return lax.optimization_barrier((results, uses))[0]
 
 
-def _operations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in nested_programs(eqn):
-            yield from _operations(inner)
-
-
-def _is_allowed(eqn: Any) -> bool:
+def _is_allowed(eqn: Any, widest: float) -> bool:
     name, atoms = eqn.primitive.name, (*eqn.invars, *eqn.outvars)
     if any(str(getattr(atom.aval, "dtype", None)) not in _TYPES for atom in atoms):
         return False
     if name in _PASSING:
         return True
     sizes = [atom.aval.size for atom in (eqn.outvars if name.endswith("slice") else atoms)]
-    if any(var.aval.size > _WIDEST for var in eqn.outvars):
+    if any(var.aval.size > widest for var in eqn.outvars):
         return False
     if name == "dot_general":
         summed = eqn.params["dimension_numbers"][0][0]
         sizes.append(sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed))
-    return name in _ARITHMETIC and max(sizes, default=0) < _TOO_LARGE
+    return name in _ARITHMETIC and max(sizes, default=0) < TOO_LARGE
 
 
 def _self_contained(value: Any) -> Any:
@@ -149,19 +131,21 @@ def _primitive(name: str, run: Callable[..., Any]) -> Any:
     return primitive
 
 
-def _jvp(primals: Any, tangents: Any, *, jaxpr: Any) -> Any:
-    return jvp_of_moving(functools.partial(_run, jaxpr=jaxpr), primals, tangents)
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, widest: float) -> Any:
+    return jvp_of_moving(functools.partial(calls.run, jaxpr=jaxpr), primals, tangents)
 
 
-def _batched(values: Any, axes: Any, *, jaxpr: Any) -> Any:
+def _batched(values: Any, axes: Any, *, jaxpr: Any, widest: float) -> Any:
     """Each result keeps its batch axis where the loop left it, and a shared one gets none."""
     found: list[int | None] = []
 
     def member(*values: Any) -> Any:
-        return _UNBATCH.bind(*_run(*values, jaxpr=jaxpr), record=found.extend)
+        # With the arguments among them, some of these are sure to be batched.
+        results = calls.run(*values, jaxpr=jaxpr)
+        return _UNBATCH.bind(*results, *values, record=found.extend)[: len(results)]
 
-    results = as_one_kernel(jax.vmap(member, tuple(axes), None), *values)
-    return results, found or [None] * len(results)
+    results = as_one_kernel(jax.vmap(member, tuple(axes), None), *values, widest=widest)
+    return results, found[: len(results)]
 
 
 def _unbatch(values: Any, axes: Any, *, record: Callable[[Any], None]) -> Any:
@@ -169,23 +153,14 @@ def _unbatch(values: Any, axes: Any, *, record: Callable[[Any], None]) -> Any:
     return values, [None] * len(values)
 
 
-def _pruned(wanted: list[bool], eqn: Any) -> tuple[list[bool], Any]:
-    """Drop the work behind results that nobody reads."""
-    jaxpr, needed = partial_eval.dce_jaxpr(eqn.params["jaxpr"], wanted)
-    return needed, eqn.replace(
-        invars=list(itertools.compress(eqn.invars, needed)),
-        outvars=list(itertools.compress(eqn.outvars, wanted)),
-        params={"jaxpr": jaxpr},
-    ) if any(wanted) else None
-
-
 if NEEDED:
-    _KERNEL, _UNBATCH = _primitive("one_kernel", _run), _primitive("unbatch", lambda *x, record: x)
+    _KERNEL = calls.primitive("one_kernel", calls.run)
+    _UNBATCH = _primitive("unbatch", lambda *x, record: x)
     _INSIDE = {
-        "one_kernel": _primitive("inlined", _run),
+        "one_kernel": _primitive("inlined", calls.run),
         "dot_general": _primitive("summed_products", _summed_products),
     }
-    _KERNEL.def_abstract_eval(lambda *_, jaxpr: [var.aval for var in jaxpr.outvars])
+    mlir.register_lowering(_KERNEL, mlir.lower_fun(calls.run))
     mlir.register_lowering(_KERNEL, mlir.lower_fun(_run_marked), platform="cpu")
-    ad.primitive_jvps[_KERNEL], partial_eval.dce_rules[_KERNEL] = _jvp, _pruned
+    ad.primitive_jvps[_KERNEL], partial_eval.dce_rules[_KERNEL] = _jvp, calls.pruned
     batching.primitive_batchers[_KERNEL], batching.primitive_batchers[_UNBATCH] = _batched, _unbatch

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter.core import series
-
 Params = ParamSpec("Params")
 Returned = TypeVar("Returned")
 
@@ -64,7 +62,13 @@ def flushed_product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Arr
 
 
 def diagonal(matrix: Float[Array, "... n n"]) -> Float[Array, "... n"]:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    """By a slice, since `jnp.diagonal` builds a mask or a gather."""
+    *leading, size, _ = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*leading, size * size), 0, None, size + 1, axis=-1)
+
+
+def symmetric(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
 def among(present: Bool[Array, " n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -193,24 +197,3 @@ class Sum(NamedTuple):
         value = self.value + (term + self.lost)
         lost = lax.stop_gradient((term + self.lost) - (value - self.value))
         return Sum(value, jnp.where(jnp.isfinite(lost), lost, 0))
-
-
-class LogProduct(NamedTuple):
-    """A running product as mantissa × 2^exponent: one logarithm at the end, not one per row."""
-
-    mantissa: Float[Array, ""]
-    exponent: Float[Array, ""]
-
-    def times(self, positive: Float[Array, ""]) -> "LogProduct":
-        product = self.mantissa * positive
-        layout = jnp.finfo(product.dtype)
-        bias = layout.maxexp - 1
-        bits = lax.bitcast_convert_type(lax.stop_gradient(product), f"int{layout.bits}")
-        power = (bits >> layout.nmant) - bias
-        scale = lax.bitcast_convert_type((bias - power) << layout.nmant, product.dtype)
-        return LogProduct(product * scale, self.exponent + power.astype(product.dtype))
-
-    def log(self) -> Float[Array, ""]:
-        edge = jnp.where(self.mantissa == 0, -jnp.inf, jnp.nan)
-        usable = (self.mantissa > 0) & jnp.isfinite(self.mantissa)
-        return jnp.where(usable, series.log(self.mantissa), edge) + self.exponent * jnp.log(2.0)

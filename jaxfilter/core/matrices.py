@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
 from jaxfilter.core.checks import is_traced, real_array
+from jaxfilter.core.diagonal import Diagonal, came_from_diag
 
 
 class Pattern(NamedTuple):
@@ -22,8 +24,15 @@ class Pattern(NamedTuple):
     def mask(self) -> Bool[np.ndarray, "rows columns"]:
         return np.frombuffer(self.bits, bool).reshape(self.shape).copy()
 
+    @property
+    def is_diagonal(self) -> bool:
+        """For a covariance, whose variances all count as non-zero."""
+        return self.bits.count(1) == self.shape[0]
+
 
 def _may_be_nonzero(value: Any) -> Bool[np.ndarray, "..."]:
+    if isinstance(value, Diagonal) or came_from_diag(value):
+        return np.eye(value.shape[-1], dtype=bool)
     if not is_traced(value):
         return np.asarray(value) != 0
     if isinstance(value, list | tuple):  # literal zeros beside traced parameters
@@ -31,9 +40,13 @@ def _may_be_nonzero(value: Any) -> Bool[np.ndarray, "..."]:
     return np.ones(value.shape, bool)
 
 
+def matrix(name: str, value: Any) -> Any:
+    return value if isinstance(value, Diagonal) else real_array(name, value)
+
+
 def shaped(name: str, value: Any, shape: tuple[int, ...], why: str, varying: bool = True) -> Any:
     """`value` with `shape`, or with one more leading axis for time. Nothing is broadcast."""
-    array = real_array(name, value)
+    array = matrix(name, value)
     got = array.shape
     if all(size == 1 for size in shape) and array.ndim <= 1:
         array = array.reshape(shape if array.size == 1 else (-1, *shape))
@@ -41,7 +54,7 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], why: str, varying: boo
     if not fits:
         over_time = f", or {('T', *shape)} to vary in time".replace("'", "") if varying else ""
         raise ValueError(f"{name} must have shape {shape}{over_time}, {why}; got {got}")
-    if not is_traced(array) and not np.isfinite(array).all():
+    if not is_traced(array) and not np.isfinite(*jax.tree.leaves(array)).all():
         hint = "; use diffuse= for states with no prior" if name == "initial_cov" else ""
         raise ValueError(f"{name} must be finite; it holds NaN or inf{hint}")
     return array
@@ -52,8 +65,8 @@ def covariance(name: str, value: Any, size: int, why: str, varying: bool = True)
     array = shaped(name, value, (size, size), why, varying)
     if is_traced(array):
         return array
-    cov = np.asarray(array)
-    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    cov = np.asarray(*jax.tree.leaves(array))
+    variances = cov if isinstance(array, Diagonal) else np.diagonal(cov, axis1=-2, axis2=-1)
     if (variances < 0).any():
         raise ValueError(f"{name} must not have a negative variance; got {variances.min():g}")
     if np.count_nonzero(cov) == np.count_nonzero(variances):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import loops
 from jaxfilter.core.linalg import Sum
-from jaxfilter.core.loops import PerRow, Phases, Step
+from jaxfilter.core.loops import PerRow
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status
@@ -20,9 +20,6 @@ Key = PRNGKeyArray | None
 Rows = Float[Array, "T n"]
 Row = Float[Array, " n"]
 Time = Int[Array, ""]
-
-# Storing this many needless predictions costs less than compiling a second pair of loops.
-_FEW_NUMBERS = 20_000
 
 
 class Method(Module):
@@ -34,6 +31,8 @@ class Method(Module):
     """
 
     _checkpoint: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    # False spares the tracing of a path for batches that share their model, where none can.
+    _may_share: bool = dataclasses.field(default=True, kw_only=True, metadata={"static": True})
 
     needs_key: ClassVar[bool] = False
     gaussian: ClassVar[bool] = True
@@ -88,23 +87,9 @@ class Method(Module):
 
         model = self.prepare(model, y.dtype)
         belief, unseen = self.start(model, key), jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)
-        padded = jnp.concatenate([y, unseen])
-        if self._has_opening and self.gaussian and padded.size * y.shape[1] <= _FEW_NUMBERS:
-            belief, total, rows = self._run(model, belief, padded, keep)
-            rows = jax.tree.map(lambda x: x[len(y) :], rows)
-        else:
-            belief, total, _ = self._run(model, belief, y)
-            belief, _, rows = self._run(model, belief, padded, keep, start=len(y))
+        belief, total, _ = self._run(model, belief, y)
+        belief, _, rows = self._run(model, belief, jnp.concatenate([y, unseen]), keep, start=len(y))
         return self._result(rows, save, total, self._status(belief))
-
-    # A method may spend more care on its first rows, while `_in_opening` holds.
-    _has_opening: ClassVar[bool] = False
-
-    def _in_opening(self, model: Any, belief: Belief) -> Bool[Array, ""]:
-        raise NotImplementedError
-
-    def _opening_step(self, model: Any, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
-        raise NotImplementedError
 
     def _check(self, model: Any, streaming: bool = False) -> None:
         """Raise if this method cannot run on `model`."""
@@ -116,6 +101,10 @@ class Method(Module):
     def _for_data(self, model: Any, y: Rows) -> Self:
         """The method with the settings that it takes from the data. This is traced."""
         return self
+
+    def _for_length(self, length: Any) -> Self | None:
+        """The method for data that are padded after `length` rows, or None if it takes none."""
+        return None
 
     @property
     def _follows_data(self) -> bool:
@@ -134,26 +123,6 @@ class Method(Module):
         """A slower method that a plain call should try after this failure."""
         return None
 
-    def _transition(self, keep: Callable[..., Any] | None = None) -> Step | Phases:
-        """The step that both scans and streams run. It carries `(belief, log-likelihood)`."""
-
-        def using(transition: Callable[..., tuple[Belief, Estimate]]) -> Step:
-            def step(carry: Any, inputs: Any, t: Time) -> tuple[Any, Any]:
-                (belief, total), (method, model, y) = carry, inputs
-                belief, estimate = transition(method, model, belief, y, t)
-                kept = keep(method, model, belief, estimate, t) if keep else None
-                return (belief, total + estimate.log_likelihood), kept
-
-            return step
-
-        def in_opening(carry: Any, inputs: Any) -> Bool[Array, ""]:
-            method, model, _ = inputs
-            return loops.any_in_batch(method._in_opening(model, carry[0]))
-
-        if not self._has_opening:
-            return using(type(self).step)
-        return Phases(using(type(self)._opening_step), using(type(self).step), in_opening)
-
     def _run(
         self,
         model: Any,
@@ -162,15 +131,14 @@ class Method(Module):
         keep: Callable[..., Any] | None = None,
         start: int = 0,
     ) -> tuple[Belief, Float[Array, ""], Any]:
-        def summing(step: Step) -> Step:
-            def summed(carry: tuple[Belief, Sum], inputs: Any, t: Time) -> tuple[Any, Any]:
-                (belief, term), kept = step((carry[0], jnp.zeros((), y.dtype)), inputs, t)
-                return (belief, carry[1].plus(term)), kept
+        def step(carry: tuple[Belief, Sum], inputs: Any, t: Time) -> tuple[Any, Any]:
+            method, model, y = inputs
+            belief, now = method.step(model, carry[0], y, t)
+            kept = keep(method, model, belief, now, t) if keep else None
+            return (belief, carry[1].plus(now.log_likelihood)), kept
 
-            return summed
-
-        carry, inputs = (belief, Sum.of(jnp.zeros((), y.dtype))), (self, model, PerRow(y))
-        step, kept = loops.map_steps(summing, self._transition(keep)), None
+        carry, kept = (belief, Sum.of(jnp.zeros((), y.dtype))), None
+        inputs = self, model, PerRow(y)
         if self._checkpoint and keep is None:
             belief, total = loops.checkpointed_scan(step, carry, inputs, len(y))
         else:

@@ -99,15 +99,27 @@ class Save(Module):
         W = jnp.asarray(self.readout, points.dtype)
         return points @ (W[t] if W.ndim == 3 else W).T
 
+    @property
+    def needs(self) -> str:
+        """The moments that must be computed, which quantiles may add to."""
+        return "var" if self.moments == "mean" and self.levels else self.moments
+
     def row(self, mean: Array, cov: Array | None, quantiles: Array | None = None) -> dict[str, Any]:
-        """The fields of `Moments` for one row. Quantiles not given are the Gaussian ones."""
+        """The fields of `Moments` for one row, or for several. `cov` may be its diagonal alone.
+
+        Quantiles not given are the Gaussian ones.
+        """
         if cov is None:
             return {"mean": mean}
-        cov = jnp.where(np.tri(len(cov), dtype=bool), cov.T, cov)
-        cov = zeroed(cov, jnp.eye(len(cov), dtype=bool) & (cov < 0))
-        var = diagonal(cov)
+        if cov.ndim == mean.ndim:
+            var = zeroed(cov, cov < 0)
+        else:
+            cov = jnp.where(np.tri(cov.shape[-1], dtype=bool), cov.mT, cov)
+            cov = zeroed(cov, np.eye(cov.shape[-1], dtype=bool) & (cov < 0))
+            var = diagonal(cov)
         if self.levels and quantiles is None:
-            quantiles = gaussian_quantile(mean[:, None], root(var)[:, None], np.array(self.levels))
+            levels = np.array(self.levels)
+            quantiles = gaussian_quantile(mean[..., None], root(var)[..., None], levels)
         return {
             "mean": mean,
             "var": None if self.moments == "mean" else var,

@@ -7,7 +7,7 @@ become leaves, and what remains is compared by structure.
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxfilter.core.calls import nested_programs
 from jaxfilter.core.fusion import with_shared_part_apart
 from jaxfilter.core.pytree import Module, static
 
@@ -160,15 +161,3 @@ def _peak_bytes(jaxpr: Any) -> int:
         live -= made
         live |= needed
     return peak
-
-
-def nested_programs(eqn: Any) -> Iterator[Any]:
-    return _nested(eqn.params.values())
-
-
-def _nested(settings: Any) -> Iterator[Any]:
-    for value in settings:
-        if hasattr(value, "eqns"):
-            yield getattr(value, "jaxpr", value)
-        elif isinstance(value, tuple | list):
-            yield from _nested(value)

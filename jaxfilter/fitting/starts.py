@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxfilter.core.batching import vectorised
 from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.method import Rows
-from jaxfilter.methods.kalman import likelihood
-from jaxfilter.methods.kalman.system import lay_out
+from jaxfilter.gaussian import likelihood
+from jaxfilter.gaussian.passes import Options
+from jaxfilter.gaussian.system import System, unpadded
 from jaxfilter.models.family import Family, Params
 from jaxfilter.models.linear import LinearGaussian
-
-_CONCENTRATED = likelihood.Settings(burn_in=0, concentrate=True, square_root=False)
 
 
 def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, ""]]:
@@ -24,14 +24,17 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
     grid, scaled = family._candidates(y)
     groups, members = next(iter(grid.values())).shape[:2]
 
-    def rate(params: Params) -> tuple[Array, Array]:
+    def rate(y: Rows, system: System) -> tuple[Array, Array]:
+        sums = likelihood.sums(*unpadded(system, y), Options())
+        return sums.log_likelihood(concentrate=True), sums.scale()
+
+    def rate_candidate(params: Params) -> tuple[Array, Array]:
         model = gaussian.build(params)
         assert isinstance(model, LinearGaussian)
-        tally = likelihood.tally(_CONCENTRATED, lay_out(model._resolved(y.dtype)), y)
-        return tally.log_likelihood(concentrate=True), tally.scale(concentrate=True)
+        return vectorised(rate, y, model._system(y.dtype, len(y)))
 
     flat = jax.tree.map(lambda array: lax.collapse(jnp.asarray(array), 0, 2), grid)
-    scores, scales = lax.map(rate, flat)
+    scores, scales = lax.map(rate_candidate, flat)
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores).reshape(groups, members)
     chosen = scores.argmax(1) + members * jnp.arange(groups)
     if gaussian is not family:  # a method that draws searches from the first start alone

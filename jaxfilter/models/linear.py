@@ -1,5 +1,6 @@
 """The linear Gaussian model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,13 +10,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.checks import default_float, is_traced, one_of, real_array
+from jaxfilter.core.checks import default_float, is_traced, one_of
+from jaxfilter.core.diagonal import Diagonal, dense
 from jaxfilter.core.loops import PerRow
-from jaxfilter.core.matrices import Pattern, covariance, diffuse_mask, shaped
+from jaxfilter.core.matrices import Pattern, covariance, diffuse_mask, matrix, shaped
 from jaxfilter.core.method import cast
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Simulation
+from jaxfilter.gaussian.system import System, loaded, variances
 from jaxfilter.models.as_state_space import linear_state_space
 from jaxfilter.models.state_space import StateSpace
 
@@ -34,9 +37,7 @@ _AXES = {
 class Zeros(NamedTuple):
     transition: Pattern
     transition_cov: Pattern
-    observation: Pattern
     observation_cov: Pattern
-    noise_loading: Pattern
 
 
 class LinearGaussian(Model):
@@ -44,6 +45,7 @@ class LinearGaussian(Model):
 
     The prior is on x₀, which comes before the first row. An array with one more leading axis
     varies in time, and its row t is used on the way to y[t]. Q, R and P₀ may be singular.
+    Any square matrix may be a `jf.Diagonal`.
 
     Args:
         transition: F, (d, d).
@@ -87,7 +89,7 @@ class LinearGaussian(Model):
         observation_offset: Any = None,
         diffuse: Any = None,
     ) -> None:
-        F, H = real_array("transition", transition), real_array("observation", observation)
+        F, H = matrix("transition", transition), matrix("observation", observation)
         d = max(F.shape[-1], 1) if F.ndim >= 2 else 1
         n = max(H.shape[-2], 1) if H.ndim >= 2 else 1
         states, series = f"as the model has {d} states", f"as observation has {n} rows"
@@ -100,7 +102,7 @@ class LinearGaussian(Model):
         )
         G, k, noises = None, d, states
         if noise_loading is not None:
-            G = real_array("noise_loading", noise_loading)
+            G = matrix("noise_loading", noise_loading)
             G = G[:, None] if G.shape == (d,) else G
             k = max(G.shape[-1], 1) if G.ndim >= 2 else 1
             G, noises = shaped("noise_loading", G, (d, k), states), f"for {k} loaded noises"
@@ -118,8 +120,7 @@ class LinearGaussian(Model):
         self._set_prior(initial_cov, states)
         if len(set(self._lengths().values())) > 1:
             raise ValueError(f"time-varying arrays must have one length; got {self._lengths()}")
-        given = transition, transition_cov, observation, observation_cov, noise_loading
-        self._set(_given_zeros=self._find_zeros(*given))
+        self._set(_given_zeros=self._find_zeros(transition, transition_cov, observation_cov))
 
     def _set_prior(self, initial_cov: Any, why: str) -> None:
         d, known = self.state_size, ~np.array(self.diffuse)
@@ -171,16 +172,16 @@ class LinearGaussian(Model):
         """The mean and covariance of x₀. Diffuse states have 0 in the covariance."""
         known = ~np.array(self.diffuse)
         block = np.outer(known, known)
-        mean, cov = jnp.zeros_like(self.transition, shape=self.state_size), self.initial_cov
+        mean, cov = jnp.zeros(self.state_size, self.transition.dtype), dense(self.initial_cov)
         if cov is None:
             first = loops.at_row(self._marked(), 0)
             G, Q, c = first.noise_loading, first.transition_cov, first.transition_offset
             mean, cov = linalg.stationary_moments(
                 *cast(
                     (
-                        first.transition * block,
+                        dense(first.transition) * block,
                         mean if c is None else c * known,
-                        (Q if G is None else G @ Q @ G.T) * block,
+                        loaded(dense(G), Q) * block,
                     ),
                     jnp.result_type(*jax.tree.leaves(self)),
                 )
@@ -189,7 +190,7 @@ class LinearGaussian(Model):
 
     def _varies(self, name: str) -> bool:
         array = getattr(self, name)
-        return array is not None and array.ndim > _AXES[name]
+        return array is not None and array.ndim > _AXES.get(name, 2)
 
     def _lengths(self) -> dict[str, int]:
         return {name: len(getattr(self, name)) for name in _AXES if self._varies(name)}
@@ -198,7 +199,7 @@ class LinearGaussian(Model):
         """The model with its time-varying arrays marked, so that a loop passes one row of them."""
         return replace(self, **{name: PerRow(getattr(self, name)) for name in self._lengths()})
 
-    def _find_zeros(self, F: Any, Q: Any, H: Any, R: Any, G: Any) -> Zeros:
+    def _find_zeros(self, F: Any, Q: Any, R: Any) -> Zeros:
         d, n, k = self.state_size, self.observation_size, self.transition_cov.shape[-1]
 
         def of_covariance(value: Any, size: int) -> Pattern:
@@ -206,13 +207,7 @@ class LinearGaussian(Model):
             mask = Pattern.of(value, (size, size)).mask
             return Pattern.of(mask | mask.T | np.eye(size, dtype=bool), (size, size))
 
-        return Zeros(
-            Pattern.of(F, (d, d)),
-            of_covariance(Q, k),
-            Pattern.of(H, (n, d)),
-            of_covariance(R, n),
-            Pattern.of(np.eye(d) if G is None else G, (d, k)),
-        )
+        return Zeros(Pattern.of(F, (d, d)), of_covariance(Q, k), of_covariance(R, n))
 
     def _knowing(self, **nonzero: Bool[np.ndarray, "rows columns"]) -> Self:
         """Tell a model just built from traced arrays where they are sure to be zero."""
@@ -226,9 +221,13 @@ class LinearGaussian(Model):
         if self.initial_cov is not None and self.initial_cov.ndim > 2:
             raise ValueError("model holds a batch of models; use jf.batch or jax.vmap over it")
         zeros = self.__dict__.get("_given_zeros")
-        return replace(
-            self, _zeros=zeros or self._find_zeros(*(getattr(self, n) for n in Zeros._fields))
-        )
+        zeros = zeros or self._find_zeros(*(getattr(self, name) for name in Zeros._fields))
+        return replace(self, _zeros=zeros)
+
+    def _with_rows(self, function: Callable[[Any], Any]) -> Self:
+        """The model with `function` applied to each array that varies in time."""
+        varying = {name: getattr(self, name) for name in self._lengths()}
+        return replace(self, **jax.tree.map(function, varying)) if varying else self
 
     def _with_diagonal_noise(self) -> Self:
         """For a specialised model whose Q and R are known to be diagonal."""
@@ -248,24 +247,62 @@ class LinearGaussian(Model):
         return sum(self.diffuse)
 
     def _resolved(self, dtype: Any) -> Self:
-        """The model in `dtype`, with its prior spelt out."""
+        """The model in `dtype`, with its prior and its matrices spelt out."""
         model = cast(self._specialised(), dtype)
         mean, cov = model._initial_moments()
-        return replace(model, initial_mean=mean, initial_cov=cov)
+        matrices = {name: dense(getattr(model, name)) for name in _AXES}
+        return replace(model, initial_mean=mean, initial_cov=cov, **matrices)
+
+    def _system(self, dtype: Any, rows: int | None = None) -> System:
+        """The model as the Kalman recursions take it, over its first `rows`."""
+        model = cast(self._specialised(), dtype)._with_rows(lambda x: x[:rows])
+        mean, cov = model._initial_moments()
+
+        def marked(name: str) -> Any:
+            value = (
+                model._covariance(name) if name.endswith("_cov") else dense(getattr(model, name))
+            )
+            return PerRow(value) if model._varies(name) else value
+
+        names = "transition", "transition_offset", "noise_loading", "transition_cov"
+        return System(
+            *map(marked, (*names, "observation", "observation_offset", "observation_cov")),
+            initial_mean=jnp.asarray(mean),
+            initial_cov=linalg.symmetric(cov),
+            nonzero=model._zeros.transition,
+            diffuse=self.diffuse,
+            may_be_wide=self.initial_cov is not None,
+        )
+
+    def _covariance(self, name: str) -> Diagonal | Float[Array, "*T n n"]:
+        """Q or R of a specialised model, as a `Diagonal` if it is known to be one."""
+        cov = getattr(self, name)
+        is_diagonal = getattr(self._zeros, name).is_diagonal
+        return Diagonal(variances(cov)) if is_diagonal else linalg.symmetric(cov)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        valid = linalg.is_covariance(self.transition_cov) & linalg.is_covariance(
-            self.observation_cov
-        )
+        model = self._specialised()
+
+        def is_covariance(name: str) -> Bool[Array, ""]:
+            cov = getattr(model, name)
+            if model._varies(name):  # NaN may be padding. If it is used, the result will show it.
+                cov = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), cov)
+            if isinstance(cov, Diagonal) or (
+                name in Zeros._fields and getattr(model._zeros, name).is_diagonal
+            ):
+                return (variances(cov) >= 0).all()
+            return linalg.is_covariance(cov)
+
+        valid = is_covariance("transition_cov") & is_covariance("observation_cov")
         if self.initial_cov is None:
             return valid & jnp.isfinite(lax.stop_gradient(self)._initial_moments()[1]).all()
-        return valid & linalg.is_covariance(self.initial_cov)
+        return valid if all(self.diffuse) else valid & is_covariance("initial_cov")
 
     def _disturbances(
         self, steps: int, key: PRNGKeyArray
     ) -> tuple[Float[Array, " d"], Float[Array, "T d"], Float[Array, "T n"]]:
         """Draws of x₀, c + G v and d + w, for a resolved model. Diffuse states keep their mean."""
-        model = replace(self, **{name: getattr(self, name)[:steps] for name in self._lengths()})
+        model = self._with_rows(lambda x: x[:steps])
 
         def draw(key: PRNGKeyArray, rows: int, cov: Any, loading: Any, offset: Any) -> Array:
             scale = linalg.factor(cov) if loading is None else loading @ linalg.factor(cov)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxfilter.core.checks import is_traced
+from jaxfilter.core.diagonal import dense
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Simulation
@@ -92,7 +93,7 @@ class LinearNonGaussian(Model):
 
 
 def _off_diagonal(cov: Any) -> Any:
-    return (cov != 0) & ~np.eye(cov.shape[-1], dtype=bool)
+    return (dense(cov) != 0) & ~np.eye(cov.shape[-1], dtype=bool)
 
 
 def _laws(name: str, given: Any, count: int) -> tuple[Distribution, ...]:

@@ -128,12 +128,9 @@ class Structural(Family):
             initial_cov=prior,
             diffuse=diffuse,
         )
-        seen = np.concatenate([block.observation for block in blocks.values()]) != 0
-        seen[size - len(self.regressor_names) :] = True
         model = model._knowing(
             transition=pattern != 0,
             transition_cov=np.eye(len(variances), dtype=bool),
-            observation=seen[None],
         )
         if not self.noises:
             return model

@@ -52,8 +52,6 @@ class VARMA(Family):
         states, series = G.shape
         pattern = np.eye(states, k=series, dtype=bool)
         pattern[: self.p * series, :series] = True
-        loaded = np.eye(states, series, dtype=bool)
-        loaded[series : (self.q + 1) * series] = True
         return LinearGaussian(
             transition=F,
             transition_cov=params["noise_cov"],
@@ -62,7 +60,7 @@ class VARMA(Family):
             observation_cov=np.zeros((series, series), F.dtype),
             observation_offset=params.get("mean"),
             initial_cov="stationary",
-        )._knowing(transition=pattern, noise_loading=loaded)
+        )._knowing(transition=pattern)
 
     def impulse_responses(
         self, params: Params, steps: int, *, orthogonal: bool = False

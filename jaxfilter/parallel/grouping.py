@@ -4,7 +4,8 @@ import functools
 from typing import Any, NamedTuple
 
 from jaxfilter.core import kernels
-from jaxfilter.core.staging import Staged, nested_programs
+from jaxfilter.core.calls import nested_programs
+from jaxfilter.core.staging import Staged
 
 # Side by side, a step's arrays should hold about this many numbers each, to stay in the cache.
 _NUMBERS = 4000

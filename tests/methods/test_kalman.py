@@ -7,7 +7,7 @@ import pytest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfilter as jf
-from jaxfilter.core import loops
+from jaxfilter.gaussian import backward
 from tests.reference import Joint, assert_close, assert_matches_joint, random_data, random_model
 
 KEY = jax.random.key(0)
@@ -254,7 +254,7 @@ def test_readout_save_and_quantiles():
 
 @pytest.mark.slow
 def test_recomputing_in_blocks_changes_nothing(monkeypatch):
-    monkeypatch.setattr(loops, "_RECORD_BYTES", 1)
+    monkeypatch.setattr(backward, "_RECORD_BYTES", 1)
     model, y = random_model(0, 2, 1, 23, diffuse=True), random_data(0, 23, 1)
     y[:6] = np.nan
     means, covs = Joint(model, 23).solve(y)["smooth"]

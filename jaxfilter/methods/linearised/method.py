@@ -9,25 +9,31 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxfilter.core import operands
+from jaxfilter.core import loops
+from jaxfilter.core.batching import vectorised
 from jaxfilter.core.checks import whole_number
-from jaxfilter.core.method import Key, Row, Rows, Time, cast
-from jaxfilter.core.operands import dense
+from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.transformed import Transformed
+from jaxfilter.gaussian import recursions
+from jaxfilter.gaussian.filtering import Filtered
+from jaxfilter.gaussian.information import Innovations
+from jaxfilter.gaussian.system import observe
 from jaxfilter.methods.general import GeneralMethod
-from jaxfilter.methods.kalman import forward
-from jaxfilter.methods.kalman.forward import Gaussian
-from jaxfilter.methods.kalman.method import Kalman
-from jaxfilter.methods.kalman.system import each, lay_out
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.linearised.rules import Affine, Noisy, SigmaPoints, by_slope
 from jaxfilter.models.linear import LinearGaussian
 from jaxfilter.models.state_space import State, StateSpace
 
 _MOST_ITERATIONS = 1000
+
+
+class Gaussian(NamedTuple):
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
 
 
 class _Belief(NamedTuple):
@@ -49,7 +55,7 @@ class _Linearised(GeneralMethod):
         mean, cov = self._moments(model.initial, model.dtype)
         laws = model.initial, model.transition_noise, model._observe(mean, jnp.int32(0))
         finite = jnp.all(jnp.array([law._has_variance() for law in laws]))
-        return _Belief(Gaussian(operands.vector(mean), operands.covariance(cov)), finite)
+        return _Belief(Gaussian(mean, cov), finite)
 
     def step(self, model: StateSpace, belief: _Belief, y: Row, t: Time) -> tuple[_Belief, Estimate]:
         return self._advance(model, belief, y, t)[:2]
@@ -64,20 +70,29 @@ class _Linearised(GeneralMethod):
             "observation_cov": jnp.ones((), y.dtype),
         }
         motion = self._motion(model, belief.state, t)
-        system = lay_out(_linear(motion | blank, y.dtype))
-        predicted = forward.predict(system, belief.state, system.noise())
 
-        def update(about: Gaussian) -> tuple[Gaussian, Any, dict[str, Array]]:
+        def laid_out(sight: dict[str, Array], y: Row) -> Any:
+            system = _linear(motion | sight, y.dtype)._system(y.dtype)
+            return loops.at_row(observe(system, y[None], ~jnp.isnan(y[None])).prepared(), 0)
+
+        step = laid_out(blank, y[:1])
+        (mean,) = recursions.predict_means(step, (belief.state.mean[:, None],))
+        predicted = Gaussian(mean[:, 0], recursions.predict(step, belief.state.cov))
+
+        def update(about: Gaussian) -> tuple[Gaussian, Innovations, dict[str, Array]]:
             """The prediction is updated once, whichever point the observation is made linear at."""
-            mean, cov = map(dense, about)
+            mean, cov = about
             value, slope, noise = self._sight(model, mean, cov, t)
             sight = {
                 "observation": slope,
                 "observation_offset": value - (slope * mean).sum(1),
                 "observation_cov": noise,
             }
-            readings = lay_out(_linear(motion | sight, y.dtype)).readings(y)
-            return *each(forward.update, predicted, readings), sight
+            step = laid_out(sight, y)
+            cov, gains = recursions.update(step, predicted.cov)
+            (mean,), (errors,) = recursions.update_means(step, gains, (predicted.mean[:, None],))
+            precisions = jnp.where(step.observed & (gains.precision == 0), jnp.nan, gains.precision)
+            return Gaussian(mean[:, 0], cov), Innovations.plain(errors, precisions), sight
 
         about = predicted
         if self.iterations > 1:
@@ -85,12 +100,16 @@ class _Linearised(GeneralMethod):
                 0
             ]
         state, innovations, sight = update(about)
-        estimate = Kalman()._estimate(dense(state.mean), dense(state.cov), innovations, t)
+        filtered = Filtered(innovations, jnp.zeros(len(y), bool), None)
+        total = filtered.sums().log_likelihood()
+        estimate = Estimate(
+            *state, total, {"residuals": filtered.residuals(), "log_likelihoods": total}
+        )
         return belief._replace(state=state), estimate, motion | sight
 
     def _motion(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Array]:
         """The transition is a function of the state and the noise together."""
-        (mean, cov), size = map(dense, state), model.state_size
+        (mean, cov), size = state, model.state_size
         centre, spread = self._moments(model.transition_noise, mean.dtype)
 
         def move(both: Array) -> tuple[Array, Array]:
@@ -122,13 +141,19 @@ class _Linearised(GeneralMethod):
     def predict_observation(
         self, model: StateSpace, belief: _Belief, t: Time, levels: tuple[float, ...]
     ) -> tuple[Array, Array]:
-        mean, cov = map(dense, belief.state)
+        mean, cov = belief.state
         value, slope, noise = self._sight(model, mean, cov, t)
         return value, _sandwich(slope, cov) + noise
 
+    def _run(self, model: Any, belief: Any, y: Rows, keep: Any = None, start: int = 0) -> Any:
+        def run(method: Method, *arrays: Any) -> Any:
+            return Method._run(method, *arrays, keep, start)
+
+        return vectorised(run, self, model, belief, y)
+
     def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
         linear, status = self._along(model, y)
-        result = Kalman().smooth(linear, y, None, save)
+        result = Kalman(_may_share=False).smooth(linear, y, None, save)
         return replace(result, status=first_failure((status != 0, status), (True, result.status)))
 
     def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -145,7 +170,7 @@ class _Linearised(GeneralMethod):
 
         first = self.start(general, None)
         last, rows = lax.scan(step, first, (y, jnp.arange(len(y), dtype=jnp.int32)))
-        prior = dict(zip(("initial_mean", "initial_cov"), map(dense, first.state), strict=True))
+        prior = dict(zip(("initial_mean", "initial_cov"), first.state, strict=True))
         return _linear(rows | prior, y.dtype), self._status(last)
 
     def _status(self, belief: _Belief) -> Int[Array, ""]:

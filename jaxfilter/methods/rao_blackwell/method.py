@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.core import linalg, loops, operands, weighted
+from jaxfilter.core import linalg, loops, weighted
+from jaxfilter.core.batching import if_any, vectorised
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.derivatives import jvp_of_moving
+from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.linalg import diagonal, root
 from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
-from jaxfilter.core.operands import dense
 from jaxfilter.core.pytree import Module, choose, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
-from jaxfilter.methods.kalman import opening
-from jaxfilter.methods.kalman.forward import Belief
-from jaxfilter.methods.kalman.method import Kalman
-from jaxfilter.methods.kalman.system import System
+from jaxfilter.gaussian import filtering
+from jaxfilter.gaussian.filtering import Belief
+from jaxfilter.gaussian.system import System
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.particle.cloud import MOST_PARTICLES, Cloud, Weights
 from jaxfilter.methods.particle.resampling import ancestors
 from jaxfilter.methods.rao_blackwell import mixing, paths
@@ -59,7 +60,6 @@ class RaoBlackwell(Method):
 
     needs_key: ClassVar[bool] = True
     gaussian: ClassVar[bool] = False
-    _has_opening: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(
@@ -84,33 +84,31 @@ class RaoBlackwell(Method):
         )
 
     def step(self, model: _Prepared, belief: _Swarm, y: Row, t: Time) -> tuple[_Swarm, Estimate]:
-        return self._advance(model, belief, y, t, in_opening=False)
-
-    def _opening_step(self, model: _Prepared, belief: _Swarm, y: Row, t: Time) -> Any:
-        return self._advance(model, belief, y, t, in_opening=True)
-
-    def _in_opening(self, model: _Prepared, belief: _Swarm) -> Bool[Array, ""]:
-        return opening.in_opening(model.system, belief.cloud.particles).any()
-
-    def _advance(
-        self, model: _Prepared, swarm: _Swarm, y: Row, t: Time, in_opening: bool
-    ) -> tuple[_Swarm, Estimate]:
+        swarm = belief
         key, picking, *drawing = jax.random.split(swarm.cloud.key, 2 + len(model.laws))
         parents, logs = self._select(swarm.cloud.weights, picking)
-        state, factor = swarm.cloud.particles
-        state = jax.tree.map(lambda x: x[parents], state)
-        factor = jax.tree.map(lambda x: x[parents], factor) if in_opening else factor
+        before, wide = swarm.cloud.particles._replace(augmentation=None), swarm.cloud.particles[-1]
+
+        def chosen(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x[parents], tree)
+
+        is_open = wide is not None and wide.is_open.any()
+        before = chosen(before)._replace(
+            augmentation=if_any(is_open, lambda: chosen(wide), lambda: wide)
+        )
 
         change = jnp.fmax(swarm.largest_change, jnp.nanmax(jnp.abs(y - swarm.last_seen)))
-        sizes = jnp.concatenate([diagonal(dense(model.system.Q)), diagonal(model.system.R)])
+        sizes = jnp.concatenate([model.system.Q.values, model.system.R.values])
         reaches = lax.stop_gradient(4 * change**2 * linalg.reciprocal(sizes, sizes > 0))
         draws = map(mixing.propose, model.laws, drawing, [self.n] * len(drawing), reaches)
         latents, ratios = (jnp.stack(part, axis=1) for part in zip(*draws, strict=True))
 
-        kalman = self._kalman._opening_step if in_opening else self._kalman.step
-        beliefs, each = jax.vmap(
-            lambda belief, latent: kalman(_given(model, latent), belief, y, t)
-        )(Belief(state, factor), latents)
+        def advance(model: _Prepared, belief: Belief, latent: Array, y: Row, t: Time) -> Any:
+            return self._kalman.step(_given(model, latent), belief, y, t)
+
+        beliefs, each = jax.vmap(lambda *own: vectorised(advance, model, *own, y, t))(
+            before, latents
+        )
         assert each.cov is not None
         weights, log_likelihood = Weights.of(logs + ratios.sum(1) + each.log_likelihood)
         estimate = Estimate(
@@ -135,10 +133,10 @@ class RaoBlackwell(Method):
 
         # Inside a custom derivative, a branch that differs across a batch has no reverse mode.
         due = softened.ess < 0.8 * self.n
-        return lax.cond(loops.any_in_batch(due), lambda: choose(due, resampled(), kept()), kept)
+        return if_any(due, lambda: choose(due, resampled(), kept()), kept)
 
     def quantiles(self, belief: _Swarm, levels: tuple[float, ...]) -> Float[Array, "d q"]:
-        means, covs = jax.vmap(opening.moments)(belief.cloud.particles)
+        means, covs = jax.vmap(filtering.moments)(belief.cloud.particles)
         return _quantiles(means, covs, belief.cloud.weights.shares, levels)
 
     def predict_observation(
@@ -207,7 +205,7 @@ class RaoBlackwell(Method):
 
     @property
     def _kalman(self) -> Kalman:
-        return Kalman(square_root=self.square_root)
+        return Kalman(square_root=self.square_root, _may_share=False)
 
     def _status(self, belief: _Swarm) -> Int[Array, ""]:
         return belief.cloud.status
@@ -259,16 +257,14 @@ def _resolved(model: Any, dtype: Any) -> LinearNonGaussian:
 def _given(model: _Prepared, latent: Float[Array, " k+n"]) -> System:
     """The system of one particle in one row."""
     system, normal = model.system, paths.normals(model.laws, latent)
-    G, q, r = dense(system.G), diagonal(dense(system.Q)), diagonal(system.R)
+    q, r = system.Q.values, system.R.values
     variances = jnp.concatenate([q, r]) * normal.variance
     means = root(jnp.concatenate([q, r])) * normal.mean
-    noise: Any = sum(variances[j] * jnp.outer(G[:, j], G[:, j]) for j in range(len(q)))
-    push = operands.vector((G * means[: len(q)]).sum(1))
+    push = means[: len(q)] if system.G is None else system.G @ means[: len(q)]
     return replace(
         system,
-        Q=jnp.diag(variances[: len(q)]),
-        state_noise=operands.covariance(noise),
-        R=jnp.diag(variances[len(q) :]),
+        Q=Diagonal(variances[: len(q)]),
+        R=Diagonal(variances[len(q) :]),
         c=push if system.c is None else push + system.c,
         d=means[len(q) :] if system.d is None else means[len(q) :] + system.d,
     )

@@ -22,7 +22,7 @@ def along(
 ) -> tuple[LinearGaussian, Float[Array, ""]]:
     """The Gaussian model on this path, and the path's log probability. `model` is resolved."""
     linear, rows, noises = model.linear, len(latents), len(model.transition_noise)
-    linear = replace(linear, **{name: getattr(linear, name)[:rows] for name in linear._lengths()})
+    linear = linear._with_rows(lambda x: x[:rows])
     moves = normals(model.transition_noise, latents[:, :noises])
     errors = normals(model.observation_noise, latents[:, noises:])
     push = root(diagonal(linear.transition_cov)) * moves.mean

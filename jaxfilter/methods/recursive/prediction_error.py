@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg
-from jaxfilter.core.operands import symmetric
+from jaxfilter.core.linalg import symmetric
 from jaxfilter.methods.recursive.base import Estimator, Reduced, Row, ridge, split
 from jaxfilter.methods.recursive.coefficients import Coefficients, design_of, whitening
 

@@ -1,0 +1,153 @@
+"""How a function of small matrices runs under `vmap`: on a CPU, in groups that fit its cache."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array, Bool
+
+from jaxfilter.core import calls, lanes
+from jaxfilter.core.checks import is_traced
+
+_FEWEST_LANES, _VECTOR = 4, 8
+
+
+def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. Under `vmap`, on a CPU, its members run in `lanes`."""
+    return _call(None, False, function, *arguments)
+
+
+def any_in_batch(flag: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """`flag`; under `vmap`, whether any member has it. A branch on this runs one side only."""
+    return _ANY.bind(flag)
+
+
+def is_tracing(arguments: Any) -> bool:
+    """Whether a call on these would be traced, as even one on plain arrays is inside a `jit`."""
+    return is_traced((arguments, _ANY.bind(np.False_)))
+
+
+def if_any(
+    flag: Bool[Array, ""] | bool, then: Callable[[], Any], otherwise: Callable[[], Any]
+) -> Any:
+    """A branch whose first side is right for every member, and is skipped if none needs it."""
+    if isinstance(flag, bool):
+        return then() if flag else otherwise()
+    return lax.cond(any_in_batch(flag), then, otherwise)
+
+
+def _call(size: int | None, flags: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """With a `size`, every result has a batch axis first, and so have the `flags`' arguments."""
+    values, structure = jax.tree.flatten(arguments)
+    flags = jax.tree.leaves(jax.tree.broadcast(flags, arguments))
+    members = (calls.example(jax.typeof(x), flag) for x, flag in zip(values, flags, strict=True))
+    jaxpr, consts, results = calls.traced(function, *structure.unflatten(members))
+    params = {"jaxpr": jaxpr, "batched": (False,) * len(consts) + tuple(flags), "size": size}
+    run = _plainly if jaxpr.effects else _VECTORISED.bind
+    return results.unflatten(run(*consts, *values, **params))
+
+
+def _plainly(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+    member = functools.partial(calls.run, jaxpr=jaxpr)
+    if size is None:
+        return member(*values)
+    return jax.vmap(member, [0 if flag else None for flag in batched], axis_size=size)(*values)
+
+
+def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+    if not (size and any(batched)):
+        return _plainly(*values, jaxpr=jaxpr, batched=batched, size=size)
+    own = {at: x for at, x in enumerate(values) if batched[at]}
+
+    def arguments(own: dict[int, Any]) -> list[Any]:
+        return [own.get(at, x) for at, x in enumerate(values)]
+
+    most = lanes.most_lanes(jaxpr, batched)
+    if most < _FEWEST_LANES or size == 1:  # a member this wide fills the vectors by itself
+        return lax.map(lambda own: calls.run(*arguments(own), jaxpr=jaxpr), own)
+    unit = _VECTOR if most >= _VECTOR else _FEWEST_LANES
+    groups = -(-size // (most - most % unit))
+    width = -(-size // (groups * unit)) * unit
+
+    def grouped(x: Array) -> Array:
+        copies = jnp.broadcast_to(x[-1:], (groups * width - size, *x.shape[1:]))
+        return jnp.concatenate([x, copies]).reshape(groups, width, *x.shape[1:])
+
+    def group(own: dict[int, Any]) -> list[Any]:
+        own = {at: jnp.moveaxis(x, 0, -1) for at, x in own.items()}
+        results = lanes.evaluate(
+            jaxpr, batched, [True] * len(jaxpr.outvars), width, *arguments(own)
+        )
+        return [jnp.moveaxis(x, -1, 0) for x in results]
+
+    return [lax.collapse(x, 0, 2)[:size] for x in lax.map(group, jax.tree.map(grouped, own))]
+
+
+def _types(*_: Any, jaxpr: Any, batched: Any, size: int | None) -> list[Any]:
+    types = [var.aval for var in jaxpr.outvars]
+    if size is None:
+        return types
+    return [jax.core.ShapedArray((size, *one.shape), one.dtype, one.weak_type) for one in types]
+
+
+def _batched(values: Any, axes: Any, *, jaxpr: Any, batched: Any, size: int | None) -> Any:
+    """A batch of batches becomes one batch."""
+    count = next(x.shape[at] for x, at in zip(values, axes, strict=True) if at is not None)
+
+    def merged(x: Any, axis: int | None, inner: bool) -> Any:
+        if axis is None and not inner:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        if size is None:
+            return x
+        x = x if inner else x[:, None]
+        return lax.collapse(jnp.broadcast_to(x, (count, size, *x.shape[2:])), 0, 2)
+
+    flags = tuple(flag or axis is not None for flag, axis in zip(batched, axes, strict=True))
+    total = count if size is None else count * size
+    results = _VECTORISED.bind(
+        *map(merged, values, axes, batched), jaxpr=jaxpr, batched=flags, size=total
+    )
+    if size is not None:
+        results = [x.reshape(count, size, *x.shape[1:]) for x in results]
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, size: int | None) -> Any:
+    def call_linear(function: Any, linear: Any, dots: dict[int, Any]) -> Any:
+        flags = size is not None, {at: batched[at] for at in dots}
+        return _call(size, flags, function, linear, dots)
+
+    call = functools.partial(_call, size, tuple(batched))
+    return calls.differentiated(jaxpr, primals, tangents, call, call_linear)
+
+
+def _transposed(cotangents: Any, *values: Any, jaxpr: Any, batched: Any, size: int | None) -> Any:
+    def call(function: Any, known: dict[int, Any], given: Any) -> Any:
+        found = _call(
+            size, ({at: batched[at] for at in known}, size is not None), function, known, given
+        )
+        return {at: x if batched[at] or size is None else x.sum(0) for at, x in found.items()}
+
+    return calls.transposed(jaxpr, cotangents, values, call)
+
+
+_VECTORISED = calls.primitive("vectorised", _plainly)
+_VECTORISED.def_abstract_eval(_types)
+mlir.register_lowering(_VECTORISED, mlir.lower_fun(_plainly))
+mlir.register_lowering(_VECTORISED, mlir.lower_fun(_in_groups), platform="cpu")
+ad.primitive_jvps[_VECTORISED], ad.primitive_transposes[_VECTORISED] = _jvp, _transposed
+batching.primitive_batchers[_VECTORISED] = _batched
+partial_eval.dce_rules[_VECTORISED] = calls.pruned
+
+_ANY = core.Primitive("any_in_batch")
+_ANY.def_impl(lambda flag: flag)
+_ANY.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_ANY, lambda context, flag: [flag])
+batching.primitive_batchers[_ANY] = lambda flags, axes: (any_in_batch(flags[0].any(axes[0])), None)

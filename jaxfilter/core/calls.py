@@ -1,0 +1,120 @@
+"""Primitives that call a traced function, so that it can be batched or lowered in its own way.
+
+Each stands for its function, and its derivatives are calls of the same kind. A filter therefore
+keeps its speed under `grad`, whichever side of `vmap` that is on.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, partial_eval
+
+from jaxfilter.core.derivatives import rebuilt
+
+
+def traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
+    """A program, the constants that it takes before the arguments, and its results' structure."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr = closed.jaxpr.replace(
+        constvars=[],
+        invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars],
+        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
+    )
+    return jaxpr, list(closed.consts), jax.tree.structure(shapes)
+
+
+def run(*values: Any, jaxpr: Any, **_: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *values)
+
+
+def nested_programs(eqn: Any) -> Iterator[Any]:
+    return _nested(eqn.params.values())
+
+
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those of inner programs too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in nested_programs(eqn):
+            yield from operations(inner)
+
+
+def primitive(name: str, implementation: Callable[..., Any]) -> Any:
+    made = core.Primitive(name)
+    made.multiple_results = True
+    made.def_impl(implementation)
+    made.def_abstract_eval(lambda *_, jaxpr, **__: [var.aval for var in jaxpr.outvars])
+    return made
+
+
+def differentiated(
+    jaxpr: Any,
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    call: Callable[..., Any],
+    call_linear: Callable[..., Any],
+) -> tuple[list[Any], list[Any]]:
+    """A JVP rule as two calls: one for the values, and one that is linear in the tangents."""
+    moving = {at: dot for at, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
+    real = [at for at, v in enumerate(jaxpr.outvars) if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
+
+    def linearised(*values: Any) -> Any:
+        def of_moving(chosen: dict[int, Any]) -> Any:
+            results = run(*rebuilt(jax.tree.structure(values), list(values), chosen), jaxpr=jaxpr)
+            return [results[at] for at in real], results
+
+        return jax.linearize(of_moving, {at: values[at] for at in moving}, has_aux=True)[1:]
+
+    linear, results = call(linearised, *primals)
+    dots = dict(zip(real, call_linear(lambda f, x: f(x), linear, moving), strict=True))
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [dots.get(at, zero) for at, zero in enumerate(zeros)]
+
+
+def transposed(
+    jaxpr: Any, cotangents: Sequence[Any], values: Sequence[Any], call: Callable[..., Any]
+) -> list[Any]:
+    """A transposition rule as one call, of the known values and the cotangents by position."""
+    known = {at: x for at, x in enumerate(values) if not ad.is_undefined_primal(x)}
+    given = {at: x for at, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
+    unknown = {at: example(var.aval) for at, var in enumerate(jaxpr.invars) if at not in known}
+
+    def pulled_back(known: dict[int, Any], given: dict[int, Any]) -> Any:
+        def linear(inputs: dict[int, Any]) -> Any:
+            results = run(*((known | inputs)[at] for at in range(len(values))), jaxpr=jaxpr)
+            return {at: results[at] for at in given}
+
+        return jax.linear_transpose(linear, unknown)(given)[0]
+
+    found = call(pulled_back, known, given) if given else {}
+    return [found.get(at) for at in range(len(values))]
+
+
+def pruned(wanted: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+    """Drop the work behind results that nobody reads. `batched` has a flag for each argument."""
+    jaxpr, needed = partial_eval.dce_jaxpr(eqn.params["jaxpr"], wanted)
+    params = eqn.params | {"jaxpr": jaxpr}
+    if "batched" in params:
+        params["batched"] = tuple(itertools.compress(params["batched"], needed))
+    return needed, eqn.replace(
+        invars=list(itertools.compress(eqn.invars, needed)),
+        outvars=list(itertools.compress(eqn.outvars, wanted)),
+        params=params,
+    ) if any(wanted) else None
+
+
+def example(aval: Any, dropped: int = 0) -> jax.ShapeDtypeStruct:
+    """A stand-in for an array of this type, without its first `dropped` axes."""
+    return jax.ShapeDtypeStruct(aval.shape[dropped:], aval.dtype, weak_type=aval.weak_type)
+
+
+def _nested(settings: Any) -> Iterator[Any]:
+    for value in settings:
+        if hasattr(value, "eqns"):
+            yield getattr(value, "jaxpr", value)
+        elif isinstance(value, tuple | list):
+            yield from _nested(value)

@@ -1,0 +1,150 @@
+"""Smoothed means and covariances (Durbin and Koopman 2012, §4.4 and §5.7)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.core import linalg, loops
+from jaxfilter.core.batching import if_any
+from jaxfilter.core.derivatives import with_derivative_of
+from jaxfilter.core.loops import PerRow
+from jaxfilter.gaussian import backward, initial, passes, square_root
+from jaxfilter.gaussian.backward import Forward, Record, Visit
+from jaxfilter.gaussian.information import with_unknown
+from jaxfilter.gaussian.initial import Start
+from jaxfilter.gaussian.passes import Options
+from jaxfilter.gaussian.square_root import Whitened
+from jaxfilter.gaussian.system import Steps, System
+
+
+class Smoothed(NamedTuple):
+    mean: Float[Array, "T k"]
+    spread: Array | None  # None, variances or covariances
+    log_likelihood: Float[Array, ""]
+    imprecise: Bool[Array, ""]
+    undetermined: Bool[Array, ""]
+
+
+def smooth(
+    system: System, steps: Steps, options: Options, save: str, rescue: bool = False
+) -> Smoothed:
+    """`save` is "mean", "var" or "cov". With `rescue`, an imprecise result is found again."""
+    start, diffuse = initial.split(system, smoothing=True), initial.diffuse_columns(system)
+
+    def by_covariances(start: Start) -> Smoothed:
+        return _by_covariances(steps, start, diffuse, options._replace(square_root=False), save)
+
+    def by_factors() -> Smoothed:
+        settings = options._replace(square_root=True, parallel=False)
+        return _by_factors(*lax.stop_gradient((steps, start)), diffuse, settings, save)
+
+    plain = initial.narrow_if_possible(start, diffuse, by_covariances)
+    if options.square_root:
+        return with_derivative_of(by_factors(), plain)
+    if not rescue:
+        return plain
+    fixed = lax.stop_gradient(plain)
+    spoilt = fixed.imprecise | jnp.isnan(fixed.log_likelihood)
+    return with_derivative_of(if_any(spoilt, by_factors, lambda: fixed), plain)
+
+
+def _by_covariances(
+    steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, save: str
+) -> Smoothed:
+    ahead, spread = (
+        backward.forward(steps, start, diffuse, options, passes.filtered),
+        save != "mean",
+    )
+
+    def given(groups: Any) -> Any:
+        return ahead.given(groups, spread)
+
+    def visit(now: Visit) -> tuple[None, Any]:
+        """m + P r, and P - P N P, to which the error of δ̂ adds."""
+        P, (r, N), W = now.record.covs, now.filtered, now.step.readout
+        mean, *loadings = (m + P @ one for m, one in zip(given(now.record.means), r, strict=True))
+        prior = linalg.diagonal(P) if W is None else (P * W).sum(1)
+        if N is None:
+            return None, (mean[:, 0], None, prior, None)
+        own = prior if save == "var" else P if W is None else P @ W.T
+        cov = sum((_gram(x, x, save) for x in loadings), own - _gram(P @ N, P, save))
+        return None, (mean[:, 0], cov, prior, linalg.diagonal(N))
+
+    def block(steps: Steps, record: Record, carry: Any) -> tuple[Any, Any]:
+        later, peak, imprecise, undetermined = carry
+        (later, _), rows = backward.walk_back(
+            steps, record, (later, None), given, visit, options.parallel
+        )
+        mean, cov, prior, N = rows
+        if spread:
+            peak = jnp.maximum(peak, lax.stop_gradient(N).max(0))
+            imprecise |= _is_imprecise(record.covs, peak, prior, cov)
+        cov, unknown = _marked(ahead, diffuse, record, prior, cov)
+        return (later, peak, imprecise, undetermined | unknown), (mean, cov)
+
+    no, peak = jnp.array(False), jnp.zeros_like(start.mean[:, 0])
+    last = backward.no_evidence(given(ahead.last), spread)
+    (_, _, *flags), rows = ahead.revisit(block, (last, peak, no, no))
+    return Smoothed(*rows, ahead.sums.log_likelihood(), *flags)
+
+
+def _by_factors(
+    steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, save: str
+) -> Smoothed:
+    ahead = backward.forward(steps, start, diffuse, options, passes.filtered, factors=True)
+    spread = save != "mean"
+
+    def undo(later: Whitened, record: Record, _: Array) -> tuple[Whitened, Any]:
+        B, means = record.covs, ahead.given(record.means, spread)
+        mean, *loadings = (m + B @ z for m, z in zip(means, later.mean, strict=True))
+        root = None if later.factor is None else jnp.hstack([B @ later.factor, *loadings])
+        cov = None if root is None else _gram(root, root, save)
+        errors = ahead.given(record.errors, spread)
+        earlier = square_root.undo_step(record.gains, record.rotations, errors, later)
+        return earlier, (mean[:, 0], cov, (B**2).sum(1))
+
+    def block(steps: Steps, record: Record, carry: Any) -> tuple[Any, Any]:
+        later, rows = loops.scan(undo, carry[0], PerRow(record), len(steps), reverse=True)
+        cov, unknown = _marked(ahead, diffuse, record, rows[2], rows[1])
+        return (later, carry[1] | unknown), (rows[0], cov)
+
+    zeros = tuple(map(jnp.zeros_like, ahead.given(ahead.last, spread)))
+    last = Whitened(zeros, jnp.eye(len(start.cov), dtype=start.cov.dtype) if spread else None)
+    (_, undetermined), rows = ahead.revisit(block, (last, jnp.array(False)))
+    return Smoothed(*rows, ahead.sums.log_likelihood(), jnp.array(False), undetermined)
+
+
+def _gram(a: Float[Array, "k c"], b: Float[Array, "k c"], save: str) -> Array:
+    return a @ b.T if save == "cov" else (a * b).sum(1)
+
+
+def _marked(
+    ahead: Forward, diffuse: tuple[bool, ...], record: Record, prior: Array, cov: Array | None
+) -> tuple[Array | None, Bool[Array, ""]]:
+    """`cov`, infinite for the states that the data never determine, and whether there are any."""
+    found, no = ahead.found, jnp.array(False)
+    if found is None or not any(diffuse):
+        return cov, no
+
+    def mark() -> tuple[Array | None, Array]:
+        each = jax.vmap(with_unknown, (0, 0, 0, None))
+        marked = each(prior if cov is None else cov, record.means[1], prior, found)
+        return None if cov is None else marked, jnp.isinf(marked).any()
+
+    return if_any((found.unknown != 0).any(), mark, lambda: (cov, no))
+
+
+def _is_imprecise(
+    P: Float[Array, "T k d"], peak: Float[Array, " d"], prior: Float[Array, "T k"], cov: Array
+) -> Bool[Array, ""]:
+    """Whether rounding in N, magnified by P on both sides, matters in P - P N P.
+
+    That happens deep inside long gaps, where P is far larger than the smoothed variance.
+    """
+    eps, variances = linalg.epsilon(P), cov if cov.ndim == 2 else linalg.diagonal(cov)
+    error = eps * (jnp.abs(P) @ jnp.sqrt(peak)) ** 2
+    allowed = eps ** (1 / 3) * jnp.abs(variances) + 100 * eps * prior
+    return ((error > allowed) & (prior > 0)).any()

@@ -1,0 +1,125 @@
+"""What the smoother knows beyond the states: disturbances, lag-one covariances and EM's sums.
+
+Durbin and Koopman (2012), §4.5, §4.7 and §7.5; Shumway and Stoffer (1982). The data must determine
+every diffuse state.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.core import linalg
+from jaxfilter.core.diagonal import dense
+from jaxfilter.gaussian import backward, initial
+from jaxfilter.gaussian.backward import Visit, expected_outer
+from jaxfilter.gaussian.passes import Options
+from jaxfilter.gaussian.system import System, all_rows, observe, variances
+
+
+class Disturbance(NamedTuple):
+    """A noise given all the data. The auxiliary residual is its mean over that mean's deviation."""
+
+    mean: Float[Array, "T k"]
+    cov: Float[Array, "T k k"]
+    auxiliary_residuals: Float[Array, "T k"]  # NaN where the data say nothing of the noise
+
+
+class Statistics(NamedTuple):
+    mean: Float[Array, "T+1 d"]  # from x₀ on
+    cov: Float[Array, "T+1 d d"]
+    lag_one_cov: Float[Array, "T d d"]  # of each state with the one before
+    transition_noise: Disturbance  # v
+    observation_noise: Disturbance  # w, of the missing entries too
+    log_likelihood: Float[Array, ""]
+    undetermined: Bool[Array, ""]
+
+
+class ExpectedSums(NamedTuple):
+    """Sums over time of expected products, with x the state, p the one before, and y less d."""
+
+    x: Float[Array, " d"]
+    p: Float[Array, " d"]
+    y: Float[Array, " n"]
+    xx: Float[Array, "d d"]
+    xp: Float[Array, "d d"]
+    pp: Float[Array, "d d"]
+    yx: Float[Array, "n d"]
+    yy: Float[Array, "n n"]
+
+
+def smoothed_statistics(system: System, y: Float[Array, "T n"]) -> tuple[Statistics, ExpectedSums]:
+    observed = ~jnp.isnan(y)
+    steps, start = observe(system, y, observed), initial.split(system, smoothing=True)
+    ahead = backward.forward(
+        steps, start, initial.diffuse_columns(system), Options(), lambda _, *x: x
+    )
+
+    def smoothed(P: Array, means: Any, later: Any) -> tuple[Any, Array]:
+        groups = tuple(m + P @ r for m, r in zip(ahead.given(means), later.r, strict=True))
+        return groups, P - P @ later.N @ P
+
+    def over_delta(left: Any, right: Any) -> Any:
+        return expected_outer(left[1:], right[1:]) if left[1:] else 0
+
+    def visit(now: Visit) -> tuple[None, Any]:
+        (P, _), step, (r, N) = now.record.covs, now.step, now.predicted
+        pairs = zip(now.record.covs, now.record.means, (now.previous, now.filtered), strict=True)
+        (before, before_cov), (after, after_cov) = (smoothed(*one) for one in pairs)
+        moved, ahead_cov = step.moves.F @ P, step.moves.F.sandwich(P) + step.state_noise
+        lagged = moved - ahead_cov @ N @ moved + over_delta(after, before)
+        Q = dense(step.Q)
+        loading = Q if step.G is None else Q @ step.G.T
+        noise = tuple(loading @ one for one in r)
+        given_delta = loading @ N @ loading.T
+        explained = given_delta - over_delta(noise, noise)
+        return None, (
+            (before[0][:, 0], before_cov + over_delta(before, before)),
+            (after[0][:, 0], after_cov + over_delta(after, after)),
+            lagged,
+            _disturbance(noise[0][:, 0], Q, explained, linalg.diagonal(given_delta)),
+        )
+
+    def block(steps: Any, record: Any, carry: Any) -> Any:
+        return backward.walk_back(steps, record, carry, ahead.given, visit, at_once=False)
+
+    before, after, lagged, pushes = ahead.revisit(block, (backward.no_evidence(ahead.last), None))[
+        1
+    ]
+    H, R = (
+        jnp.broadcast_to(x, (len(y), *x.shape[1:]))
+        for x in (all_rows(system.H), dense(all_rows(system.R)))
+    )
+    centred = jnp.where(observed, y if system.d is None else y - all_rows(system.d), 0)
+    errors, yx, yy, filled = jax.vmap(_observations)(H, R, centred, observed, *after)
+    mean, cov = (jnp.concatenate([a[:1], b]) for a, b in zip(before, after, strict=True))
+    unknown = jnp.array(False) if ahead.found is None else (ahead.found.unknown != 0).any()
+    x, p = mean[1:], mean[:-1]
+    products = x.T @ x + cov[1:].sum(0), x.T @ p + lagged.sum(0), p.T @ p + cov[:-1].sum(0)
+    return (
+        Statistics(mean, cov, lagged, pushes, errors, ahead.sums.log_likelihood(), unknown),
+        ExpectedSums(x.sum(0), p.sum(0), filled.sum(0), *products, yx.sum(0), yy.sum(0)),
+    )
+
+
+def _observations(
+    H: Array, R: Array, y: Array, observed: Array, mean: Array, cov: Array
+) -> tuple[Disturbance, Array, Array, Array]:
+    """w, E[y xᵀ], E[y yᵀ] and E[y]. A missing entry's noise is regressed on the others'."""
+    spread = linalg.solve(R * observed * observed[:, None], R * observed[:, None]).T
+    spread = jnp.where(observed[:, None], jnp.eye(len(y), dtype=R.dtype), spread)
+    left = (R - spread @ R) * ~observed * ~observed[:, None]
+    noise, seen = spread @ (y - H @ mean), spread @ H
+    explained = R - left - seen @ cov @ seen.T
+    filled, loading = H @ mean + noise, H - seen
+    yx = jnp.outer(filled, mean) + loading @ cov
+    yy = jnp.outer(filled, filled) + loading @ cov @ loading.T + left
+    return _disturbance(noise, R, explained, variances(R)), yx, yy, filled
+
+
+def _disturbance(mean: Array, prior: Array, explained: Array, terms: Array) -> Disturbance:
+    """`explained` is the covariance of the mean, and `terms` the size of what it was made from."""
+    deviation = linalg.root(linalg.flush(linalg.diagonal(explained), terms))
+    residuals = mean * linalg.reciprocal(deviation, deviation > 0)
+    return Disturbance(mean, prior - explained, jnp.where(deviation > 0, residuals, jnp.nan))

@@ -1,0 +1,183 @@
+"""A linear Gaussian system and its observations, laid out for the recursions.
+
+An array that varies in time is a `PerRow` here, and plain inside a step.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.core import linalg
+from jaxfilter.core.batching import if_any
+from jaxfilter.core.diagonal import Diagonal
+from jaxfilter.core.loops import PerRow, map_rows
+from jaxfilter.core.matrices import Pattern
+from jaxfilter.core.operands import Operator, operator
+from jaxfilter.core.pytree import Module, choose, replace, static
+from jaxfilter.core.sharing import until_last
+
+
+class System(Module):
+    """x[t] = F x[t-1] + c + G v,  v ~ N(0, Q);    y[t] = H x[t] + d + w,  w ~ N(0, R).
+
+    Q and R may be `Diagonal`. None stands for c = 0, G = I or d = 0.
+    """
+
+    F: Any
+    c: Any
+    G: Any
+    Q: Any
+    H: Any
+    d: Any
+    R: Any
+    initial_mean: Float[Array, " d"]
+    initial_cov: Float[Array, "d d"]
+    nonzero: Pattern = static()  # of F
+    diffuse: tuple[bool, ...] = static()
+    # Whether the finite prior may be far wider than the noise. A stationary one is not.
+    may_be_wide: bool = static()
+
+
+class Transition(NamedTuple):
+    F: Operator
+    F_transposed: Operator
+    noise: Float[Array, "d d"] | None  # G Q Gᵀ, unless it varies in time
+
+
+class Steps(Module):
+    """What the recursions read in each time step. The noises of y's entries are independent."""
+
+    F: Any
+    c: Any
+    G: Any
+    Q: Any
+    H: Any
+    R: Any  # the variances
+    y: Any  # less its offset, and 0 where it is missing
+    observed: Any
+    active: Any  # the steps that are not padding, or None for all
+    nonzero: Pattern = static()
+    constant: bool = static()  # whether the covariances see time through the gaps alone
+    readout: Any = None  # W, to describe W x in place of x
+    transition: Transition | None = None
+
+    def __len__(self) -> int:
+        return len(self.observed.rows)
+
+    def prepared(self) -> "Steps":
+        """With what is worth computing once, before a loop."""
+        mask, varies = self.nonzero.mask, isinstance(self.G, PerRow) or isinstance(self.Q, PerRow)
+        F = over_time(lambda F: operator(F, mask), self.F)
+        F_transposed = over_time(lambda F: operator(F.mT, mask.T), self.F)
+        noise = None if varies else loaded(self.G, self.Q)
+        return replace(self, transition=Transition(F, F_transposed, noise))
+
+    def held(self, new: Any, old: Any) -> Any:
+        """Padding leaves the state as it is, so that it cannot overflow there."""
+        return new if self.active is None else choose(self.active, new, old)
+
+    @property
+    def moves(self) -> Transition:
+        assert self.transition is not None, "call prepared() first"
+        return self.transition
+
+    @property
+    def state_noise(self) -> Float[Array, "d d"]:
+        return loaded(self.G, self.Q) if self.moves.noise is None else self.moves.noise
+
+
+def over_time(function: Any, value: Any) -> Any:
+    """Apply a function that keeps any leading axis."""
+    return PerRow(function(value.rows)) if isinstance(value, PerRow) else function(value)
+
+
+def all_rows(value: Any) -> Any:
+    """With a first axis for time, which has length 1 if `value` is constant."""
+    return value.rows if isinstance(value, PerRow) else jax.tree.map(lambda x: x[None], value)
+
+
+def variances(cov: Diagonal | Float[Array, "*T n n"]) -> Float[Array, "*T n"]:
+    return cov.values if isinstance(cov, Diagonal) else linalg.diagonal(cov)
+
+
+def times(matrix: Float[Array, "m k"], cov: Diagonal | Float[Array, "k k"]) -> Float[Array, "m k"]:
+    return matrix * cov.values if isinstance(cov, Diagonal) else matrix @ cov
+
+
+def loaded(G: Float[Array, "d k"] | None, Q: Diagonal | Float[Array, "k k"]) -> Float[Array, "d d"]:
+    """G Q Gᵀ."""
+    if G is None:
+        return Q.values * jnp.eye(len(Q), dtype=Q.dtype) if isinstance(Q, Diagonal) else Q
+    return times(G, Q) @ G.T
+
+
+def observe(
+    system: System,
+    y: Float[Array, "T n"],
+    observed: Bool[Array, "T n"],
+    active: Bool[Array, " T"] | None = None,
+) -> Steps:
+    """The steps on `y`. The system's arrays must have the same number of rows."""
+    F, c, G, Q, H, R = system.F, system.c, system.G, system.Q, system.H, system.R
+    constant = not any(isinstance(matrix, PerRow) for matrix in (F, G, Q, H, R))
+    y = jnp.where(observed, y if system.d is None else y - all_rows(system.d), 0)
+    if isinstance(all_rows(R), Diagonal):
+        R = over_time(variances, R)
+    else:
+        H, R, y = _decorrelated(all_rows(H), all_rows(R), y, observed)
+        H, R = PerRow(H), PerRow(R)
+    rows = PerRow(y), PerRow(observed), None if active is None else PerRow(active)
+    return Steps(F, c, G, Q, H, R, *rows, system.nonzero, constant)
+
+
+def unpadded(
+    system: System, y: Float[Array, "T n"], observed: Bool[Array, "T n"] | None = None
+) -> tuple[System, Steps]:
+    """For a likelihood, to which nothing after the last observation matters, even if it is NaN."""
+    observed = ~jnp.isnan(y) if observed is None else observed
+    active = until_last(observed)
+
+    def cleaned(rows: Array) -> Array:
+        return jnp.where(jnp.expand_dims(active, range(1, rows.ndim)), rows, rows[:1])
+
+    system = map_rows(cleaned, system)
+    return system, observe(system, y, observed, active)
+
+
+def _decorrelated(
+    H: Float[Array, "#T n d"],
+    R: Float[Array, "#T n n"],
+    y: Float[Array, "T n"],
+    observed: Bool[Array, "T n"],
+) -> tuple[Float[Array, "T n d"], Float[Array, "T n"], Float[Array, "T n"]]:
+    """L⁻¹ H, D and L⁻¹ y, where R = L D Lᵀ among the entries that are there."""
+    length, series = y.shape
+
+    def whiten(H: Array, R: Array, y: Float[Array, "... n"]) -> tuple[Array, Array, Array]:
+        _, pivots, inverse = linalg.eliminate(R, jnp.eye(series, dtype=R.dtype))
+        # A series that repeats others, noise included, must cancel to exactly nothing.
+        repeats = pivots == 0
+        H = linalg.flush(inverse @ H, repeats[:, None] * jnp.abs(H))
+        return H, pivots, linalg.flush(y @ inverse.T, repeats * jnp.abs(y))
+
+    def at_once() -> tuple[Array, ...]:
+        loadings, pivots, values = whiten(H[0], R[0], y)
+        return *(jnp.broadcast_to(x, (length, *x.shape)) for x in (loadings, pivots)), values
+
+    def step_by_step() -> tuple[Array, ...]:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def one(row: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            t, values, present = row
+            H_t, R_t = (
+                x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, t, 0, False) for x in (H, R)
+            )
+            return whiten(H_t, linalg.among(present, R_t), values)
+
+        return lax.map(one, (jnp.arange(length, dtype=jnp.uint32), y, observed))
+
+    varies = length == 1 or len(H) > 1 or len(R) > 1
+    return if_any(varies or (observed != observed[:, :1]).any(), step_by_step, at_once)

@@ -1,0 +1,51 @@
+"""Rounding up the length of a plain call, so that a series that has grown compiles nothing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfilter.core.batching import is_tracing
+
+_GRAIN = 32
+_MOST_REMEMBERED = 1000
+
+_lengths: dict[Hashable, set[int]] = {}
+
+
+def is_plain(*arguments: Any) -> bool:
+    """Whether a call runs now, on arrays that one device holds."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+    return not is_tracing(arrays) and all(len(x.devices()) == 1 for x in arrays)
+
+
+def rounded_up(rows: int, kind: Hashable) -> int:
+    """A length that this `kind` of call has had, if one is near, or a new one with room to grow."""
+    if len(_lengths) > _MOST_REMEMBERED:
+        _lengths.clear()
+    used = _lengths.setdefault(kind, set())
+    roomy = -(-(rows + max(_GRAIN, rows // 16)) // _GRAIN) * _GRAIN
+    length = min((size for size in used if rows <= size <= roomy + roomy // 4), default=roomy)
+    used.add(length)
+    return length
+
+
+def with_rows(array: Any, rows: int, fill: float | None = None) -> np.ndarray:
+    """Cut, or extended by `fill` or by its last row. On the host, that compiles nothing."""
+    array = np.asarray(array)[:rows]
+    extended = np.empty((rows, *array.shape[1:]), array.dtype)
+    extended[: len(array)], extended[len(array) :] = array, array[-1] if fill is None else fill
+    return extended
+
+
+def cut(tree: Any, rows: int, axis: int = 0) -> Any:
+    """The first `rows` of each array that has an axis."""
+
+    def first(x: jax.Array) -> jax.Array:
+        if not x.ndim:
+            return x
+        part = np.asarray(x)[(slice(None),) * axis + (slice(rows),)]
+        return jax.device_put(part, x.sharding if x.committed else None)
+
+    return jax.tree.map(first, tree)

@@ -1,1 +1,0 @@
-"""The Kalman filter, smoother, score and sampler."""
