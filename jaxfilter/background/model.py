@@ -67,10 +67,10 @@ def rated(model: System, y: Series, burn_in: int) -> tuple[Array, Array]:
 def abic(model: System, y: Series, burn_in: int) -> Array:
     """That of `rated`, with a gradient from the smoother."""
 
-    def rate(model: System, y: Series) -> Array:
-        return -2 * likelihood.log_likelihood(model, _steps(model, y), Options(burn_in, True))
+    def rate(model: System, rows: Array) -> Array:
+        return -2 * likelihood.log_likelihood(model, rows, ~jnp.isnan(rows), Options(burn_in, True))
 
-    return vectorised(rate, model, y)
+    return vectorised(rate, model, y[:, None])
 
 
 def residuals(model: System, y: Series) -> Series:

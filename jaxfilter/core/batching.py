@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from jaxfilter.core import calls, lanes
 from jaxfilter.core.checks import is_traced
+from jaxfilter.core.fusion import apart
 
 _FEWEST_LANES, _VECTOR = 4, 8
 
@@ -73,20 +74,25 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
         return lax.map(lambda own: calls.run(*arguments(own), jaxpr=jaxpr), own)
     unit = _VECTOR if most >= _VECTOR else _FEWEST_LANES
     groups = -(-size // (most - most % unit))
-    width = -(-size // (groups * unit)) * unit
+    width = min(size, -(-size // (groups * unit)) * unit)
 
-    def grouped(x: Array) -> Array:
-        copies = jnp.broadcast_to(x[-1:], (groups * width - size, *x.shape[1:]))
-        return jnp.concatenate([x, copies]).reshape(groups, width, *x.shape[1:])
-
-    def group(own: dict[int, Any]) -> list[Any]:
-        own = {at: jnp.moveaxis(x, 0, -1) for at, x in own.items()}
-        results = lanes.evaluate(
-            jaxpr, batched, [True] * len(jaxpr.outvars), width, *arguments(own)
+    def group(results: list[Array], start: Array) -> tuple[list[Array], None]:
+        rows = {at: lax.dynamic_slice_in_dim(x, start, width) for at, x in own.items()}
+        # Flat, or XLA would leave them as they lie, and read them with a stride many times over.
+        flat = apart(
+            functools.partial(jax.tree.map, lambda x: jnp.moveaxis(x, 0, -1).ravel()), rows
         )
-        return [jnp.moveaxis(x, -1, 0) for x in results]
+        rows = {at: flat[at].reshape(*x.shape[1:], width) for at, x in rows.items()}
+        found = lanes.evaluate(jaxpr, batched, [True] * len(results), width, *arguments(rows))
+        return [
+            lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(x, -1, 0), start, 0)
+            for whole, x in zip(results, found, strict=True)
+        ], None
 
-    return [lax.collapse(x, 0, 2)[:size] for x in lax.map(group, jax.tree.map(grouped, own))]
+    # The last group overlaps the one before, so that all have one shape.
+    starts = np.minimum(np.arange(0, size, width), size - width).astype(np.uint32)
+    blank = [jnp.zeros((size, *var.aval.shape), var.aval.dtype) for var in jaxpr.outvars]
+    return lax.scan(group, blank, starts)[0]
 
 
 def _types(*_: Any, jaxpr: Any, batched: Any, size: int | None) -> list[Any]:

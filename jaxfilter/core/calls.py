@@ -94,8 +94,9 @@ def transposed(
     return [found.get(at) for at in range(len(values))]
 
 
-def pruned(wanted: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def pruned(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Drop the work behind results that nobody reads. `batched` has a flag for each argument."""
+    eqn = rest[-1]  # JAX 0.12 passes one more argument before it
     jaxpr, needed = partial_eval.dce_jaxpr(eqn.params["jaxpr"], wanted)
     params = eqn.params | {"jaxpr": jaxpr}
     if "batched" in params:

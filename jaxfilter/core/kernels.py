@@ -30,8 +30,8 @@ TOO_LARGE = 4096
 # Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
 _WIDEST = 400
 _ARITHMETIC = set(
-    """abs add add_any and any_in_batch argmax bitcast_convert_type concatenate convert_element_type
-    copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite le
+    """abs add add_any and any_in_batch argmax bitcast_convert_type clamp concatenate
+    convert_element_type copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt integer_pow iota is_finite le
     log log1p lt max min mul ne neg not optimization_barrier or pad platform_index reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem rev rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square stack stop_gradient
@@ -40,13 +40,13 @@ _ARITHMETIC = set(
 # These may be of any size, as they only pass an array on, or write one row of it.
 _PASSING = set(
     """broadcast_in_dim closed_call cond custom_jvp_call dynamic_update_slice jit
-    one_kernel reshape scan squeeze transpose while""".split()  # noqa: SIM905
+    one_kernel remat2 reshape scan squeeze transpose while""".split()  # noqa: SIM905
 )
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float = _WIDEST) -> Any:
-    """`function(*arguments)`. Its derivative is that of the plain function."""
+    """`function(*arguments)`. An operation may make up to `widest` numbers."""
     if not NEEDED:
         return function(*arguments)
     jaxpr, consts, results = calls.traced(function, *arguments)
@@ -132,7 +132,15 @@ def _primitive(name: str, run: Callable[..., Any]) -> Any:
 
 
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, widest: float) -> Any:
-    return jvp_of_moving(functools.partial(calls.run, jaxpr=jaxpr), primals, tangents)
+    if not is_small(jaxpr, widest):
+        return jvp_of_moving(functools.partial(calls.run, jaxpr=jaxpr), primals, tangents)
+    call = functools.partial(as_one_kernel, widest=widest)
+    return calls.differentiated(jaxpr, primals, tangents, call, call)
+
+
+def _transposed(cotangents: Any, *values: Any, jaxpr: Any, widest: float) -> Any:
+    call = functools.partial(as_one_kernel, widest=widest)
+    return calls.transposed(jaxpr, cotangents, values, call)
 
 
 def _batched(values: Any, axes: Any, *, jaxpr: Any, widest: float) -> Any:
@@ -163,4 +171,5 @@ if NEEDED:
     mlir.register_lowering(_KERNEL, mlir.lower_fun(calls.run))
     mlir.register_lowering(_KERNEL, mlir.lower_fun(_run_marked), platform="cpu")
     ad.primitive_jvps[_KERNEL], partial_eval.dce_rules[_KERNEL] = _jvp, calls.pruned
+    ad.primitive_transposes[_KERNEL] = _transposed
     batching.primitive_batchers[_KERNEL], batching.primitive_batchers[_UNBATCH] = _batched, _unbatch

@@ -16,13 +16,15 @@ from jax import lax
 from jax.extend import core
 
 from jaxfilter.core.calls import nested_programs
+from jaxfilter.core.fusion import apart
 from jaxfilter.core.kernels import TOO_LARGE, as_one_kernel
 
 Flags = Sequence[bool]  # for each array, whether it has the batch axis
 
 _MOST_LANES = 128
-# A product with more terms than this is summed in a loop, and does not narrow the lanes.
+# A product with more terms than this is written out, and does not narrow the lanes.
 _MOST_TERMS = 255
+_MOST_UNROLLED = 32
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _ELEMENTWISE = set(
     """abs add add_any and bitcast_convert_type convert_element_type copy cos div eq exp ge gt
@@ -180,16 +182,14 @@ def _product(given: Flags, lanes: int, a: Any, b: Any, *, dimension_numbers: Any
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     if math.prod(shape) < TOO_LARGE or count <= 1:
         return (a * b).sum(at)
+    if count > _MOST_UNROLLED:
+        return None
 
-    def add_term(total: Any, k: Any) -> Any:
-        x, y = (lax.dynamic_index_in_dim(z, k, at, keepdims=False) for z in (a, b))
-        return total + x * y, None
+    def term_by_term(a: Any, b: Any) -> Any:
+        pairs = zip(*(jnp.unstack(x, axis=at) for x in (a, b)), strict=True)
+        return functools.reduce(jnp.add, (x * y for x, y in pairs))
 
-    return lax.scan(
-        add_term,
-        jnp.zeros(shape[:at] + shape[at + 1 :], a.dtype),
-        jnp.arange(count, dtype=jnp.uint32),
-    )[0]
+    return apart(term_by_term, a, b)
 
 
 def _broadcast(

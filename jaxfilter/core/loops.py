@@ -82,16 +82,19 @@ def scan(
         return step(carry, rebuilt(structure, nodes, values), t)
 
     rows = varying, jnp.int32(start) + jnp.arange(length, dtype=jnp.int32)
-    loop = partial(each, body, reverse=reverse)
-    return loop(carry, rows) if length == 1 else as_one_kernel(loop, carry, rows)
+    return _loop(body, carry, rows, reverse)
 
 
 def each(
     step: Callable[[Any, Any], Any], carry: PyTree, items: PyTree, reverse: bool = False
 ) -> Any:
-    """`lax.scan`, with no loop for a single item."""
+    """`lax.scan` within a time step, whose own steps are too short ever to hide their dispatch."""
+    return _loop(step, carry, items, reverse, widest=math.inf)
+
+
+def _loop(step: Any, carry: PyTree, items: PyTree, reverse: bool, **limits: float) -> Any:
     if len(jax.tree.leaves(items)[0]) != 1:
-        return lax.scan(step, carry, items, reverse=reverse)
+        return as_one_kernel(partial(lax.scan, step, reverse=reverse), carry, items, **limits)
     carry, output = step(carry, jax.tree.map(lambda x: lax.squeeze(x, [0]), items))
     return carry, jax.tree.map(lambda x: lax.expand_dims(x, [0]), output)
 

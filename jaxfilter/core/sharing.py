@@ -25,40 +25,49 @@ def with_shared_gaps(
     observed: Observed,
     data: Any,
     model: Any,
-    padded: Callable[..., Any] | None = None,
+    shared: Callable[..., Any] | None = None,
+    padded: bool = False,
 ) -> Any:
     """`function(observed, data, model)`, in which only `observed` and `model` shape covariances.
 
-    Members of unequal length can share too, through `padded(common, observed, data, model)`. It
-    gets the gaps of the longest member, and must give the same result.
+    The first array in `data` must be NaN just where `observed` is False.
+    Members with the same gaps run `shared` if it is given, which must have the same result. If it
+    is `padded`, it also serves members that end sooner, and gets the gaps of the longest.
     """
     values, structure = jax.tree.flatten((observed, data, model))
     jaxpr, consts, results = calls.traced(function, observed, data, model)
     first, count = len(consts), len(jax.tree.leaves(data))
 
-    def flat(common: Observed, *values: Any) -> list[Any]:
-        assert padded is not None
-        return jax.tree.leaves(padded(common, *structure.unflatten(values[first:])))
+    def flat(*values: Any) -> list[Any]:
+        assert shared is not None
+        return jax.tree.leaves(shared(*structure.unflatten(values[first:])))
 
-    params = {"jaxpr": jaxpr, "own": range(first, first + 1 + count), "padded": padded and flat}
+    own = range(first, first + 1 + count)
+    params = {"jaxpr": jaxpr, "own": own, "shared": shared and flat, "padded": padded}
     return results.unflatten(_SHARED.bind(*consts, *values, **params))
 
 
 def until_last(observed: Observed) -> Bool[Array, " T"]:
     """The time steps up to the last that has an observation. Those after it are padding."""
     times = jnp.arange(len(observed), dtype=jnp.int32)
-    return times <= jnp.where(observed, times[:, None], -1).max()
+    # Over more than 32 numbers at once, XLA's maximum does not use vectors.
+    last = jnp.where(observed, times[:, None], -1).max(1)
+    last = jnp.pad(last, (0, -len(last) % 32), constant_values=-1).reshape(-1, 32).max(1)
+    return times <= last.max()
 
 
-def _alone(*values: Any, jaxpr: Any, **_: Any) -> list[Any]:
-    return vectorised(functools.partial(calls.run, jaxpr=jaxpr), *values)
-
-
-def _batched(values: Any, axes: Any, *, jaxpr: Any, own: range, padded: Any) -> Any:
+def _batched(values: Any, axes: Any, *, jaxpr: Any, own: range, shared: Any, padded: bool) -> Any:
     found, at = [0] * len(jaxpr.outvars), own[0]
 
+    def given(observed: Observed, values: Any, function: Any = None) -> list[Any]:
+        function = function or functools.partial(calls.run, jaxpr=jaxpr)
+        return function(*values[:at], observed, *values[at + 1 :])
+
+    def alone(*values: Any) -> list[Any]:
+        return given(~jnp.isnan(values[at + 1]), values)
+
     def apart() -> list[Any]:
-        return jax.vmap(functools.partial(_alone, jaxpr=jaxpr), tuple(axes))(*values)
+        return jax.vmap(functools.partial(vectorised, alone), tuple(axes))(*values)
 
     if any(axis is not None for place, axis in enumerate(axes) if place not in own):
         return apart(), found
@@ -66,9 +75,7 @@ def _batched(values: Any, axes: Any, *, jaxpr: Any, own: range, padded: Any) -> 
     common = observed.any(0)
 
     def member(*values: Any) -> list[Any]:
-        if padded:
-            return padded(common, *values)
-        return calls.run(*values[:at], common, *values[at + 1 :], jaxpr=jaxpr)
+        return given(common, values, shared)
 
     def together() -> list[Any]:
         return jax.vmap(member, tuple(axes))(*values)
@@ -79,7 +86,7 @@ def _batched(values: Any, axes: Any, *, jaxpr: Any, own: range, padded: Any) -> 
     return lax.cond(any_in_batch((observed != expected).any()), apart, together), found
 
 
-def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, padded: Any) -> Any:
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, **_: Any) -> Any:
     def call(function: Any, *values: Any) -> Any:
         def regrouped(observed: Observed, data: Any, model: Any) -> Any:
             return function(*model[0], observed, *data, *model[1])

@@ -10,7 +10,7 @@ from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.method import Rows
 from jaxfilter.gaussian import likelihood
 from jaxfilter.gaussian.passes import Options
-from jaxfilter.gaussian.system import System, unpadded
+from jaxfilter.gaussian.system import System
 from jaxfilter.models.family import Family, Params
 from jaxfilter.models.linear import LinearGaussian
 
@@ -25,7 +25,7 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
     groups, members = next(iter(grid.values())).shape[:2]
 
     def rate(y: Rows, system: System) -> tuple[Array, Array]:
-        sums = likelihood.sums(*unpadded(system, y), Options())
+        sums = likelihood.sums(system, y, ~jnp.isnan(y), Options())
         return sums.log_likelihood(concentrate=True), sums.scale()
 
     def rate_candidate(params: Params) -> tuple[Array, Array]:

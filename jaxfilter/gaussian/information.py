@@ -69,8 +69,8 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, innovations: Innovations, axis: int | None = None) -> "Sums":
         error, precision, spent = innovations
-        used = precision != 0
-        logs = np.log(2 * np.pi).item() - series.log(jnp.where(used, precision, 1))
+        used, log = precision != 0, series.log if error.dtype.itemsize == 8 else jnp.log
+        logs = np.log(2 * np.pi).item() - log(jnp.where(used, precision, 1))
         squares = jnp.where(used & ~spent, error * precision * error, 0)
         terms = (used & ~spent).astype(error.dtype), jnp.where(used, logs, 0), squares
         return cls(*(term.sum(axis) for term in terms))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.batching import if_any
+from jaxfilter.core.derivatives import rebuilt
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerRow
 from jaxfilter.gaussian import backward, filtering, initial, passes, steady
@@ -20,24 +21,29 @@ from jaxfilter.gaussian.information import Innovations, Sums, least_squares
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.passes import Covariance, Options
 from jaxfilter.gaussian.recursions import Columns
-from jaxfilter.gaussian.system import Steps, System, times
+from jaxfilter.gaussian.system import Steps, System, times, unpadded
 
 _OF_STEPS = "F", "c", "G", "Q", "H", "R", "y"
-_OF_START = "mean", "cov", "columns"
+
+Rows = Float[Array, "T n"]
+Observed = Bool[Array, "T n"]
 
 
-def sums(system: System, steps: Steps, options: Options) -> Sums:
+def sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
     """These have no derivative."""
-    return _sums(options, initial.diffuse_columns(system), steps, initial.split(system))
+    system, steps = unpadded(system, y, observed)
+    start = initial.split(system)
+    belief = filtering.begin(start, initial.diffuse_columns(system), options)
+    return steady.sums(steps, belief, start.leverage, options)
 
 
-def log_likelihood(system: System, steps: Steps, options: Options) -> Float[Array, ""]:
-    return _log_likelihood(options, initial.diffuse_columns(system), steps, initial.split(system))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@linalg.full_precision
+def log_likelihood(system: System, y: Rows, observed: Observed, options: Options) -> Array:
+    return sums(system, y, observed, options).log_likelihood(options.concentrate)
 
 
-def of_first_steps(
-    system: System, steps: Steps, counted: Bool[Array, "T n"], concentrate: bool
-) -> Float[Array, ""]:
+def of_first_steps(system: System, steps: Steps, counted: Observed) -> Float[Array, ""]:
     """The log-likelihood of the `counted` observations, which must be the first of `steps`.
 
     Its derivative is JAX's own, which sums over a batch before it goes back through covariances
@@ -52,58 +58,82 @@ def of_first_steps(
         if start.columns is None:
             return Sums.of(Innovations.plain(errors[0], precisions))
         both = errors + passes.means(steps, gains, (start.columns,), data=False)[1]
-        return if_any(
-            (counted != steps.observed.rows).any(),
-            lambda: least_squares(diffuse, both, precisions, tall=True)[1],
-            lambda: least_squares(diffuse, both, gains.precision, tall=True)[1],
-        )
+        # Or a side that is not taken would still fill its residuals with zeros.
+        solve = jax.checkpoint(lambda w: least_squares(diffuse, both, w, tall=True)[1])
+        ends_sooner = (counted != steps.observed.rows).any()
+        return if_any(ends_sooner, lambda: solve(precisions), lambda: solve(gains.precision))
 
     impossible = counted & passes.impossible(steps, gains, errors, start.mean, last)
     total = initial.narrow_if_possible(start, diffuse, summed)
-    return passes.ruled_out(total, impossible.any()).log_likelihood(concentrate)
+    return passes.ruled_out(total, impossible.any()).log_likelihood()
 
 
-def _sums(options: Options, diffuse: tuple[bool, ...], steps: Steps, start: Start) -> Sums:
-    return steady.sums(steps, filtering.begin(start, diffuse, options), start.leverage, options)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
 @linalg.full_precision
-def _log_likelihood(options: Options, diffuse: Any, steps: Steps, start: Start) -> Array:
-    return _sums(options, diffuse, steps, start).log_likelihood(options.concentrate)
+def _log_likelihood_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    leaves, structure = jax.tree.flatten(primals)
+    dots = dict(enumerate(jax.tree.leaves(tangents)))
+    dots = {at: dot for at, dot in dots.items() if not isinstance(dot, SymbolicZero)}
+    wanted = _reached(*tangents[:2])
+
+    def laid_out(moving: dict[int, Array]) -> tuple[dict[str, Array], tuple[Steps, Start]]:
+        system, steps = unpadded(*rebuilt(structure, leaves, moving))
+        start = initial.split(system)
+        arrays = vars(steps) | start._asdict()
+        return {n: x for n in wanted for x in jax.tree.leaves(arrays[n])}, (steps, start)
+
+    arrays, pull_back, (steps, start) = jax.vjp(
+        laid_out, {at: leaves[at] for at in dots}, has_aux=True
+    )
+    value, score = _value_and_score(
+        steps, start, initial.diffuse_columns(primals[0]), arrays, options
+    )
+    (gradient,) = pull_back(score)
+    # A missing value has no derivative, even a NaN one.
+    changes = (
+        (gradient[at] * jnp.where(jnp.isnan(leaves[at]), 0, dot)).sum() for at, dot in dots.items()
+    )
+    return value, sum(changes, jnp.zeros_like(value))
 
 
-@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
-@linalg.full_precision
-def _log_likelihood_jvp(options: Options, diffuse: Any, primals: Any, tangents: Any) -> Any:
-    (steps, start), (steps_dot, start_dot) = primals, tangents
-    dots = {name: getattr(steps_dot, name) for name in _OF_STEPS}
-    dots |= {name: getattr(start_dot, name) for name in _OF_START}
-    leaves = {name: leaf for name, dot in dots.items() for leaf in jax.tree.leaves(dot)}
-    moving = {name: dot for name, dot in leaves.items() if not isinstance(dot, SymbolicZero)}
-    # A burn-in divides by the likelihood of the first steps.
-    parts = [
-        steps,
-        *[loops.window(steps, 0, min(options.burn_in, len(steps)))] * bool(options.burn_in),
-    ]
+def _reached(system_dot: System, y_dot: Any) -> list[str]:
+    """The fields of `Steps` and `Start` that these tangents move."""
+    correlated = not isinstance(getattr(system_dot.R, "rows", system_dot.R), Diagonal)
+    fields = {"d": ["y"], "initial_mean": ["mean"], "initial_cov": ["cov", "columns"]}
+    fields |= {"R": ["R", "H", "y"]} if correlated else {}
+    dots = vars(system_dot) | {"y": y_dot}
+    arrays = (
+        n
+        for n in (*_OF_STEPS, *fields)
+        for x in jax.tree.leaves(dots[n])
+        if not isinstance(x, SymbolicZero)
+    )
+    return sorted({field for name in arrays for field in fields.get(name, [name])})
 
+
+def _value_and_score(
+    steps: Steps, start: Start, diffuse: tuple[bool, ...], wanted: Collection[str], options: Options
+) -> tuple[Array, dict[str, Array]]:
     def keep(step: Steps, before: Any, after: Any) -> Any:
-        return before if "F" in moving else None, after if "H" in moving else None
+        return before if "F" in wanted else None, after if "H" in wanted else None
 
-    def value_and_scores(own: Start) -> tuple[Array, list[dict[str, Array]]]:
-        runs = [backward.forward(part, own, diffuse, options, keep) for part in parts]
-        total = functools.reduce(lambda a, b: a.plus(b, -1), (run.sums for run in runs))
+    def run(own: Start) -> tuple[Array, dict[str, Array]]:
+        ahead = backward.forward(steps, own, diffuse, options, keep)
+        total = ahead.sums
+        if options.burn_in:  # which divides by the likelihood of the first steps
+            first = loops.window(steps, 0, min(options.burn_in, len(steps)))
+            burnt = backward.forward(first, own, diffuse, options, keep)
+            total = total.plus(burnt.sums, -1)
         unit = lax.rsqrt(total.scale()) if options.concentrate else None
-        scores = [
-            _score(*pair, start, moving, unit, options) for pair in zip(parts, runs, strict=True)
-        ]
-        return total.log_likelihood(options.concentrate), scores
+        score = _score(steps, ahead, start, wanted, unit, options)
+        if options.burn_in:
+            for name, x in _score(first, burnt, start, wanted, unit, options).items():
+                score[name] -= jnp.pad(
+                    x, [(0, len(score[name]) - len(x))] + [(0, 0)] * (x.ndim - 1)
+                )
+        return total.log_likelihood(options.concentrate), score
 
-    value, scores = initial.narrow_if_possible(start, diffuse, value_and_scores)
-    change = jnp.zeros_like(value)
-    for sign, score in zip((1, -1), scores, strict=False):
-        change += sign * sum((x * moving[name][: len(x)]).sum() for name, x in score.items())
-    return value, change
+    return initial.narrow_if_possible(start, diffuse, run)
 
 
 def _score(
@@ -173,7 +203,7 @@ def _observation(now: Visit, given: Any) -> Float[Array, "n d"]:
     smoothed = tuple(m + P @ r for m, r in zip(means, now.filtered.r, strict=True))
 
     def undo(P: Array, row: Any) -> tuple[Array, Array]:
-        (gain, precision), NK = row
+        (gain, precision, _), NK = row
         return P + gain[:, None] * gain * linalg.reciprocal(precision, precision > 0), NK @ P - gain
 
     return expected_outer(u, smoothed) + loops.each(undo, P, (now.record.gains, NK), True)[1]

@@ -14,8 +14,18 @@ from jaxfilter.core.derivatives import with_derivative_of
 from jaxfilter.core.loops import PerRow
 from jaxfilter.gaussian import parallel, square_root
 from jaxfilter.gaussian.information import Sums
-from jaxfilter.gaussian.recursions import Columns, Errors, Gains, covariance_step, mean_step
+from jaxfilter.gaussian.recursions import (
+    Columns,
+    Errors,
+    Gains,
+    covariance_step,
+    mean_step,
+    joined,
+)
 from jaxfilter.gaussian.system import Steps, all_rows
+
+# With more outputs, an n × n matrix for each time step costs more than it saves.
+_MOST_JOINED = 64
 
 
 class Options(NamedTuple):
@@ -72,15 +82,19 @@ def covariances(
         return after, (gains, keep(now, P, after))
 
     def run(carries: Array | None = None) -> tuple[Array, Any]:
-        return sweep(step, state.cov, steps, len(steps), carries)
+        # A derivative then stores P once a step, and not several times for each output.
+        lean = jax.checkpoint(step, prevent_cse=False) if steps.shared else step
+        return sweep(lean, state.cov, steps, len(steps), carries)
 
     if at_once:
         carries, unusable = parallel.covariances(steps, state.cov)
         P, outputs = if_any(unusable, run, lambda: run(carries))
         return Covariance(P, None), *outputs
     if state.factor is None:
-        P, outputs = run()
-        return Covariance(P, None), *outputs
+        P, (gains, kept) = run()
+        if steps.shared and 1 < gains.precision.shape[1] <= _MOST_JOINED:
+            gains = joined(all_rows(steps.H), gains)
+        return Covariance(P, None), gains, kept
 
     def squared(now: Steps, before: Array, after: Array) -> Any:
         return keep(now, before @ before.T, after @ after.T)

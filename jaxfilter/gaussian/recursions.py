@@ -7,6 +7,7 @@ linear in them, so one recursion moves the mean and any further columns beside i
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg
@@ -18,11 +19,31 @@ Columns = tuple[Float[Array, "d c"], ...]
 Errors = tuple[Float[Array, "n c"], ...]
 
 
+class Joint(NamedTuple):
+    """A step's n updates as one, for a batch of means. Transposes are stored, as that is faster."""
+
+    unmixing: Float[Array, "n n"]  # from the errors of the predicted mean to the innovations
+    unmixing_transposed: Float[Array, "n n"]
+    gain_transposed: Float[Array, "d n"]
+    H_transposed: Float[Array, "d n"]
+
+
 class Gains(NamedTuple):
     """K and 1 / S. Both are 0 for an observation that is missing, or was certain."""
 
     gain: Float[Array, "*n d"]
     precision: Float[Array, "*n"]
+    joint: Joint | None = None
+
+
+def joined(H: Float[Array, "#T n d"], gains: Gains) -> Gains:
+    """vᵢ = yᵢ - hᵢ·m - Σ hᵢ·Kⱼ vⱼ over j < i, solved for v."""
+    H = jnp.broadcast_to(H, gains.gain.shape)
+    mixing = jnp.tril(H @ gains.gain.mT, -1)
+    identity = jnp.broadcast_to(jnp.eye(mixing.shape[-1], dtype=H.dtype), mixing.shape)
+    options = {"left_side": True, "lower": True, "unit_diagonal": True}
+    unmixing = lax.linalg.triangular_solve(mixing, identity, **options)
+    return gains._replace(joint=Joint(unmixing, unmixing.mT, gains.gain.mT, H.mT))
 
 
 class Backward(NamedTuple):
@@ -90,7 +111,13 @@ def update_means(
         errors = _plus_first(tuple(-(h @ m) for m in means), y)
         return tuple(m + outer(gain, v) for m, v in zip(means, errors, strict=True)), errors
 
-    return each(one, means, (step.H, step.y if data else None, gains.gain))
+    if gains.joint is None:
+        return each(one, means, (step.H, step.y if data else None, gains.gain))
+    errors = _plus_first(tuple(-(step.H @ m) for m in means), step.y[:, None] if data else None)
+    errors = tuple(gains.joint.unmixing @ v for v in errors)
+    return tuple(
+        m + gains.joint.gain_transposed @ v for m, v in zip(means, errors, strict=True)
+    ), errors
 
 
 def covariance_step(step: Steps, P: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Gains]:
@@ -119,7 +146,14 @@ def undo_updates(
         N = half - outer(h, gain @ half - h * precision)
         return Backward(r, N), Disturbances(u, precision + gain @ NK, NK)
 
-    return each(undo, later, (step.H, gains, errors), reverse=True)
+    gain, precision, joint = gains
+    if joint is None:
+        return each(undo, later, (step.H, (gain, precision), errors), reverse=True)
+    pairs = zip(errors, later.r, strict=True)
+    u = tuple(joint.unmixing_transposed @ (v * precision[:, None] - gain @ r) for v, r in pairs)
+    r = tuple(one + joint.H_transposed @ part for one, part in zip(later.r, u, strict=True))
+    (_, N), rest = each(undo, later._replace(r=()), (step.H, (gain, precision), ()), reverse=True)
+    return Backward(r, N), rest._replace(u=u)
 
 
 def undo_predict(step: Steps, later: Backward) -> Backward:

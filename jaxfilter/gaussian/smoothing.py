@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.batching import if_any
-from jaxfilter.core.derivatives import with_derivative_of
 from jaxfilter.core.loops import PerRow
 from jaxfilter.gaussian import backward, initial, passes, square_root
 from jaxfilter.gaussian.backward import Forward, Record, Visit
@@ -28,27 +27,14 @@ class Smoothed(NamedTuple):
     undetermined: Bool[Array, ""]
 
 
-def smooth(
-    system: System, steps: Steps, options: Options, save: str, rescue: bool = False
-) -> Smoothed:
-    """`save` is "mean", "var" or "cov". With `rescue`, an imprecise result is found again."""
+def smooth(system: System, steps: Steps, options: Options, save: str) -> Smoothed:
+    """`save` is "mean", "var" or "cov". The square-root form has no derivative."""
     start, diffuse = initial.split(system, smoothing=True), initial.diffuse_columns(system)
-
-    def by_covariances(start: Start) -> Smoothed:
-        return _by_covariances(steps, start, diffuse, options._replace(square_root=False), save)
-
-    def by_factors() -> Smoothed:
-        settings = options._replace(square_root=True, parallel=False)
-        return _by_factors(*lax.stop_gradient((steps, start)), diffuse, settings, save)
-
-    plain = initial.narrow_if_possible(start, diffuse, by_covariances)
     if options.square_root:
-        return with_derivative_of(by_factors(), plain)
-    if not rescue:
-        return plain
-    fixed = lax.stop_gradient(plain)
-    spoilt = fixed.imprecise | jnp.isnan(fixed.log_likelihood)
-    return with_derivative_of(if_any(spoilt, by_factors, lambda: fixed), plain)
+        return _by_factors(steps, start, diffuse, options, save)
+    return initial.narrow_if_possible(
+        start, diffuse, lambda start: _by_covariances(steps, start, diffuse, options, save)
+    )
 
 
 def _by_covariances(

@@ -40,6 +40,7 @@ class System(Module):
     diffuse: tuple[bool, ...] = static()
     # Whether the finite prior may be far wider than the noise. A stationary one is not.
     may_be_wide: bool = static()
+    shared: bool = static(default=False)  # whether a batch of means shares the covariances
 
 
 class Transition(NamedTuple):
@@ -62,6 +63,7 @@ class Steps(Module):
     active: Any  # the steps that are not padding, or None for all
     nonzero: Pattern = static()
     constant: bool = static()  # whether the covariances see time through the gaps alone
+    shared: bool = static()
     readout: Any = None  # W, to describe W x in place of x
     transition: Transition | None = None
 
@@ -131,7 +133,7 @@ def observe(
         H, R, y = _decorrelated(all_rows(H), all_rows(R), y, observed)
         H, R = PerRow(H), PerRow(R)
     rows = PerRow(y), PerRow(observed), None if active is None else PerRow(active)
-    return Steps(F, c, G, Q, H, R, *rows, system.nonzero, constant)
+    return Steps(F, c, G, Q, H, R, *rows, system.nonzero, constant, system.shared)
 
 
 def unpadded(

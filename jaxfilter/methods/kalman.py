@@ -8,11 +8,13 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxfilter.core import loops
-from jaxfilter.core.batching import vectorised
+from jaxfilter.core.batching import if_any, vectorised
 from jaxfilter.core.checks import flag, whole_number
+from jaxfilter.core.derivatives import with_derivative_of
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.loops import PerRow
 from jaxfilter.core.method import Key, Method, Row, Rows, Time
@@ -21,12 +23,14 @@ from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.sharing import with_shared_gaps
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
+from jaxfilter.gaussian.collapse import collapsed_if_possible
 from jaxfilter.gaussian.filtering import Belief, Filtered
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.system import System, all_rows, observe, unpadded
 from jaxfilter.models.linear import LinearGaussian
 
 Observed = Bool[Array, "T n"]
+_Run = Callable[[Observed, Rows, System, Any], Any]
 
 # Storing this many needless predictions costs less than compiling a second set of loops.
 _FEW_NUMBERS = 20_000
@@ -90,18 +94,20 @@ class Kalman(Method):
             return Method.log_likelihood(stepwise, model, y, key)
 
         def of_all(observed: Observed, y: Rows, system: System, _: None) -> Array:
-            return likelihood.log_likelihood(*unpadded(system, y, observed), self._options)
+            return likelihood.log_likelihood(system, y, observed, self._options)
 
-        def of_first(
-            common: Observed, observed: Observed, y: Rows, system: System, _: None
-        ) -> Array:
-            system, steps = unpadded(system, jnp.where(observed, y, 0), common)
-            return likelihood.of_first_steps(system, steps, observed, self.concentrate)
+        def of_first(observed: Observed, y: Rows, system: System, _: None) -> Array:
+            present = ~jnp.isnan(y)
+            system, steps = unpadded(system, jnp.where(present, y, 0), observed)
+            return likelihood.of_first_steps(system, steps, present)
 
-        plain = self._options == Options(concentrate=self.concentrate)
-        value = self._run_shared(
-            of_all, model._system(y.dtype, len(y)), y, None, plain and of_first
-        )
+        system = model._system(y.dtype, len(y))
+        if self._options == Options():
+            value = self._run_shared(
+                of_all, system, y, None, _collapsing(of_first, jnp.add), padded=True
+            )
+        else:
+            value = self._run_shared(of_all, system, y, None)
         return value, jnp.int32(Status.OK)
 
     def filter(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
@@ -118,7 +124,7 @@ class Kalman(Method):
 
         model, scale = self._scaled(model, y)
         moments, total, extras = self._run_shared(
-            run, model._system(y.dtype, len(y)), y, self._length
+            run, model._system(y.dtype, len(y)), y, self._length, run
         )
         return self._result(save.row(*moments), save, total, jnp.int32(Status.OK), extras | scale)
 
@@ -148,24 +154,35 @@ class Kalman(Method):
         return self._result(save.row(*moments), save, total, jnp.int32(Status.OK), scale)
 
     def smooth(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
-        # A plain call can run again, and need not compile the square-root form beforehand.
-        rescue = self.square_root is None and self._length is None and y.dtype.itemsize < 8
-        rescue &= not self.parallel and save.needs != "mean"
-
-        def run(observed: Observed, y: Rows, system: System, rest: Any) -> smoothing.Smoothed:
+        def run(options: Options, observed: Observed, y: Rows, system: System, rest: Any) -> Any:
             length, readout = rest
             steps = replace(observe(system, y, observed, _first(length, len(y))), readout=readout)
-            found = smoothing.smooth(system, steps, self._options, save.needs, rescue)
-            if not self.burn_in:
-                return found
-            options = self._options._replace(concentrate=False)
-            total = likelihood.log_likelihood(*unpadded(system, y, observed), options)
-            return found._replace(log_likelihood=total)
+            return smoothing.smooth(system, steps, options, save.needs)
 
         model, scale = self._scaled(model, y)
         W = None if save.readout is None else jnp.asarray(save.readout, y.dtype)
         rest = self._length, PerRow(W) if W is not None and W.ndim == 3 else W
-        found = self._run_shared(run, model._system(y.dtype, len(y)), y, rest)
+        system, observed = model._system(y.dtype, len(y)), ~jnp.isnan(y)
+        by_covariances = functools.partial(run, Options(parallel=self.parallel))
+        shared = _collapsing(
+            by_covariances, lambda x, more: x._replace(log_likelihood=x.log_likelihood + more)
+        )
+        found = plain = self._run_shared(by_covariances, system, y, rest, shared)
+
+        def by_factors() -> smoothing.Smoothed:
+            arrays = lax.stop_gradient((observed, y, system, rest))
+            return vectorised(functools.partial(run, Options(square_root=True)), *arrays)
+
+        # A plain call can run again, and need not compile the square-root form beforehand.
+        traced = self._length is None and self.square_root is None and not self.parallel
+        if self.square_root or (traced and y.dtype.itemsize < 8 and save.needs != "mean"):
+            fixed = lax.stop_gradient(plain)
+            spoilt = self.square_root or fixed.imprecise | jnp.isnan(fixed.log_likelihood)
+            found = with_derivative_of(if_any(spoilt, by_factors, lambda: fixed), plain)
+        if self.burn_in:
+            options = self._options._replace(concentrate=False)
+            total = functools.partial(likelihood.log_likelihood, options=options)
+            found = found._replace(log_likelihood=vectorised(total, system, y, observed))
         status = first_failure((found.imprecise, Status.PRECISION_LOST))
         return self._result(save.row(*found[:2]), save, found.log_likelihood, status, scale)
 
@@ -183,9 +200,12 @@ class Kalman(Method):
         def draw(key: PRNGKeyArray) -> smoothing.Smoothed:
             first, pushes, noises = model._disturbances(len(y), key)
             own = replace(system, initial_mean=first, c=PerRow(pushes), d=PerRow(noises))
-            return smoothing.smooth(
-                own, observe(own, y, ~jnp.isnan(y), active), self._options, "mean"
-            )
+            steps = observe(own, y, ~jnp.isnan(y), active)
+            plain = smoothing.smooth(own, steps, Options(parallel=self.parallel), "mean")
+            if not self.square_root:
+                return plain
+            precise = smoothing.smooth(*lax.stop_gradient((own, steps)), self._options, "mean")
+            return with_derivative_of(precise, plain)
 
         draws = jax.vmap(draw)(jax.random.split(key, n))
         return draws.mean, first_failure(
@@ -199,22 +219,29 @@ class Kalman(Method):
         return Options(self.burn_in, self.concentrate, *settings)
 
     def _run_shared(
-        self, function: Callable[..., Any], system: System, y: Rows, rest: Any, padded: Any = None
+        self,
+        run: _Run,
+        system: System,
+        y: Rows,
+        rest: Any,
+        shared: _Run | None = None,
+        padded: bool = False,
     ) -> Any:
-        """`function(observed, y, system, rest)`, for which a batch may share its covariances."""
+        """`run`, or `shared` for a batch that can share its covariances. See `with_shared_gaps`."""
         if not self._may_share or self._length is not None:
-            return vectorised(function, ~jnp.isnan(y), y, system, rest)
+            return vectorised(run, ~jnp.isnan(y), y, system, rest)
         names = "c", "d", "initial_mean"  # which move the means alone
 
-        def joined(function: Callable[..., Any], *arguments: Any) -> Any:
-            *masks, (y, own), (system, rest) = arguments
-            return function(*masks, y, replace(system, **own), rest)
+        def joined(run: _Run, is_shared: bool, observed: Observed, data: Any, model: Any) -> Any:
+            return run(observed, data[0], replace(model[0], **data[1], shared=is_shared), model[1])
 
-        data = y, {name: getattr(system, name) for name in names}
-        model = replace(system, **dict.fromkeys(names)), rest
-        padded = functools.partial(joined, padded) if padded else None
         return with_shared_gaps(
-            functools.partial(joined, function), ~jnp.isnan(y), data, model, padded
+            functools.partial(joined, run, False),
+            ~jnp.isnan(y),
+            (y, {name: getattr(system, name) for name in names}),
+            (replace(system, **dict.fromkeys(names)), rest),
+            shared and functools.partial(joined, shared, True),
+            padded,
         )
 
     def _check(self, model: Any, streaming: bool = False) -> None:
@@ -252,6 +279,18 @@ class Kalman(Method):
             "residuals": jnp.where(counted[:, None], filtered.residuals(), jnp.nan),
             "log_likelihoods": filtered.sums(counted, axis=1).log_likelihood(),
         }
+
+
+def _collapsing(run: _Run, add: Callable[[Any, Array], Any]) -> _Run:
+    """`run` on collapsed outputs. `add` gives its result the log-likelihood of the rest."""
+
+    def collapsing(observed: Observed, y: Rows, system: System, rest: Any) -> Any:
+        def on(system: System, y: Rows, observed: Observed, more: Array) -> Any:
+            return add(run(observed, y, system, rest), more)
+
+        return collapsed_if_possible(on, system, y, observed)
+
+    return collapsing
 
 
 def _first(length: Any, rows: int) -> Bool[Array, " rows"] | None:

@@ -1,0 +1,69 @@
+"""Many outputs collapsed to the size of the state (Jungbacker and Koopman 2015).
+
+Whitened, y = H x + w splits into a part in the range of H, which says all that y does about x, and
+a rest that is noise alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.core import linalg
+from jaxfilter.core.batching import if_any
+from jaxfilter.core.diagonal import Diagonal
+from jaxfilter.core.loops import PerRow
+from jaxfilter.core.pytree import replace
+from jaxfilter.gaussian.system import System, all_rows
+
+Rows = Float[Array, "T n"]
+Observed = Bool[Array, "T n"]
+
+
+def collapsed_if_possible(
+    function: Callable[[System, Rows, Observed, Float[Array, ""]], Any],
+    system: System,
+    y: Rows,
+    observed: Observed,
+) -> Any:
+    """`function(system, y, observed, rest)`, where `rest` is the log-likelihood left out of y.
+
+    `observed` marks the gaps that shape the covariances. `y` may end in further gaps.
+    """
+
+    def whole() -> Any:
+        return function(system, y, observed, jnp.zeros((), y.dtype))
+
+    states, series = len(system.diffuse), y.shape[1]
+    if series <= 2 * states or isinstance(system.H, PerRow) or isinstance(system.R, PerRow):
+        return whole()
+
+    def collapsed() -> Any:
+        whiten, pivots = _whitening(system.R)
+        basis, H = jnp.linalg.qr(whiten(system.H.T).T)
+        present = ~jnp.isnan(y)
+        white = whiten(jnp.where(present, y if system.d is None else y - all_rows(system.d), 0))
+        seen = white @ basis
+        constant = jnp.log(pivots).sum() + (series - states) * np.log(2 * np.pi).item()
+        rest = -(present[:, 0].sum() * constant + ((white - seen @ basis.T) ** 2).sum()) / 2
+        small = replace(system, H=H, d=None, R=Diagonal(jnp.ones(states, y.dtype)))
+        seen = jnp.where(present[:, :states], seen, jnp.nan)
+        return function(small, seen, observed[:, :states], rest)
+
+    whiten, pivots = _whitening(lax.stop_gradient(system.R))
+    H = whiten(lax.stop_gradient(system.H).T).T
+    # The derivative of a QR needs columns that are far from dependent.
+    lengths = linalg.diagonal(jnp.linalg.qr(H, mode="r")) ** 2
+    regular = (pivots > 0).all() & (lengths > linalg.epsilon(H) ** 0.5 * (H**2).sum(0)).all()
+    return if_any(~regular | (observed != observed[:, :1]).any(), whole, collapsed)
+
+
+def _whitening(R: Any) -> tuple[Callable[[Array], Array], Float[Array, " n"]]:
+    """What gives rows of this covariance unit variance, and the pivots of R."""
+    if isinstance(R, Diagonal):
+        return lambda rows: rows * lax.rsqrt(R.values), R.values
+    _, pivots, inverse = linalg.eliminate(R, jnp.eye(len(R), dtype=R.dtype))
+    return lambda rows: rows @ inverse.T * lax.rsqrt(pivots), pivots
