@@ -33,10 +33,6 @@ from jaxfilter.core.batching import is_tracing
 
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _PLAIN = (type(None), bool, int, float, str, bytes)
-# The older code generator of jaxlib 0.10 makes programs that compile and load sooner.
-_OPTIONS: Any = (
-    {"xla_cpu_use_fusion_emitters": False} if version("jaxlib").startswith("0.10.") else {}
-)
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
@@ -114,7 +110,7 @@ class _Shelf:
             return _loaded(path)
         # A new name misses JAX's cache. What that loads has no machine code left to store.
         function.__name__ = f"program_{uuid.uuid4().hex}"
-        program = jax.jit(function).lower(*arrays).compile(_OPTIONS)
+        program = jax.jit(function).lower(*arrays).compile(programs.QUICK)
         with suppress(Exception):  # so does a full disk, or a device that cannot store programs
             _store(program, path)
         return program

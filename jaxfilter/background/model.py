@@ -80,7 +80,7 @@ def residuals(model: System, y: Series) -> Series:
 
 def smoothed(model: System, y: Series, moments: str = "mean") -> dict[str, Any]:
     def smooth(model: System, y: Series) -> dict[str, Any]:
-        return Save(moments).row(*smoothing.smooth(model, _steps(model, y), Options(), moments)[:2])
+        return smoothing.smooth(model, _steps(model, y), Options(), Save(moments)).rows
 
     return vectorised(smooth, model, y)
 

@@ -6,8 +6,13 @@ from typing import Any, Protocol
 
 import jax
 
+from jaxfilter.core import kernels
+from jaxfilter.core.batching import is_tracing
 from jaxfilter.core.hooks import before_compiling
 from jaxfilter.core.linalg import full_precision
+
+# The older code generator of jaxlib 0.10 makes programs that compile and load sooner.
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if kernels.NEEDED else {}
 
 
 class Shelf(Protocol):
@@ -34,12 +39,16 @@ def compiled(settings: int = 0) -> Callable[[Callable[..., Any]], Callable[..., 
             return function(*arguments)
 
         jitted = jax.jit(traced, static_argnums=range(settings))
+        # Only the outermost program may have options of its own.
+        outermost = jax.jit(traced, static_argnums=range(settings), compiler_options=QUICK or None)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             fixed, arrays = arguments[:settings], arguments[settings:]
             ready = shelf(function, fixed, arrays) if shelf else None
-            return ready(*arrays) if ready else jitted(*arguments)
+            if ready:
+                return ready(*arrays)
+            return (jitted if is_tracing(arrays) else outermost)(*arguments)
 
         return call
 

@@ -15,7 +15,7 @@ from jaxfilter.core.batching import if_any
 from jaxfilter.core.derivatives import rebuilt
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerRow
-from jaxfilter.gaussian import backward, filtering, initial, passes, steady
+from jaxfilter.gaussian import backward, blocked, filtering, initial, passes, steady
 from jaxfilter.gaussian.backward import Forward, Visit, expected_outer
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
 from jaxfilter.gaussian.initial import Start
@@ -32,9 +32,18 @@ Observed = Bool[Array, "T n"]
 def sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
     """These have no derivative."""
     system, steps = unpadded(system, y, observed)
-    start = initial.split(system)
-    belief = filtering.begin(start, initial.diffuse_columns(system), options)
-    return steady.sums(steps, belief, start.leverage, options)
+    start, diffuse = initial.split(system), initial.diffuse_columns(system)
+
+    def of(steps: Steps, start: Start, size: int = filtering.BLOCK) -> Sums:
+        belief = filtering.begin(start, diffuse, options)
+        return steady.sums(steps, belief, start.leverage, options, size)
+
+    span = blocked.span(steps.prepared())
+    if not span or options.burn_in or options.square_root or options.parallel:
+        return of(steps, start)
+    *lifted, unsound = blocked.lifted(steps.prepared(), start)
+    size = max(filtering.BLOCK // span, 2)
+    return if_any(unsound, lambda: of(steps, start), lambda: of(*lifted, size))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -52,20 +61,25 @@ def of_first_steps(system: System, steps: Steps, counted: Observed) -> Float[Arr
     start, diffuse, steps = initial.split(system), initial.diffuse_columns(system), steps.prepared()
     gains = passes.covariances(steps, Covariance(start.cov, None))[1]
     (last,), errors, _ = passes.means(steps, gains, (start.mean,))
-    precisions = jnp.where(counted, gains.precision, 0)
+    counts = counted.any(1)
 
-    def summed(start: Start) -> Sums:
-        if start.columns is None:
-            return Sums.of(Innovations.plain(errors[0], precisions))
+    def narrow() -> Sums:
+        each = Sums.of(Innovations.plain(errors[0], gains.precision), axis=1)
+        return Sums(*(jnp.where(counts, term, 0).sum() for term in each))
+
+    # Without checkpoints, a side that is not taken would still fill its residuals with zeros.
+    @jax.checkpoint
+    def wide() -> Sums:
         both = errors + passes.means(steps, gains, (start.columns,), data=False)[1]
-        # Or a side that is not taken would still fill its residuals with zeros.
         solve = jax.checkpoint(lambda w: least_squares(diffuse, both, w, tall=True)[1])
-        ends_sooner = (counted != steps.observed.rows).any()
-        return if_any(ends_sooner, lambda: solve(precisions), lambda: solve(gains.precision))
+        return if_any(
+            (counted != steps.observed.rows).any(),
+            lambda: solve(jnp.where(counted, gains.precision, 0)),
+            lambda: solve(gains.precision),
+        )
 
     impossible = counted & passes.impossible(steps, gains, errors, start.mean, last)
-    total = initial.narrow_if_possible(start, diffuse, summed)
-    return passes.ruled_out(total, impossible.any()).log_likelihood()
+    return passes.ruled_out(if_any(start.is_wide, wide, narrow), impossible.any()).log_likelihood()
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)

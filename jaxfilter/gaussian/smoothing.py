@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.batching import if_any
 from jaxfilter.core.loops import PerRow
+from jaxfilter.core.results import Save
 from jaxfilter.gaussian import backward, initial, passes, square_root
 from jaxfilter.gaussian.backward import Forward, Record, Visit
 from jaxfilter.gaussian.information import with_unknown
@@ -20,26 +21,29 @@ from jaxfilter.gaussian.system import Steps, System
 
 
 class Smoothed(NamedTuple):
-    mean: Float[Array, "T k"]
-    spread: Array | None  # None, variances or covariances
+    rows: dict[str, Any]  # as `Save.row` gives them
     log_likelihood: Float[Array, ""]
     imprecise: Bool[Array, ""]
     undetermined: Bool[Array, ""]
 
 
-def smooth(system: System, steps: Steps, options: Options, save: str) -> Smoothed:
-    """`save` is "mean", "var" or "cov". The square-root form has no derivative."""
+def smooth(system: System, steps: Steps, options: Options, save: Save) -> Smoothed:
+    """The square-root form has no derivative."""
     start, diffuse = initial.split(system, smoothing=True), initial.diffuse_columns(system)
-    if options.square_root:
-        return _by_factors(steps, start, diffuse, options, save)
-    return initial.narrow_if_possible(
-        start, diffuse, lambda start: _by_covariances(steps, start, diffuse, options, save)
+    way = _by_factors if options.square_root else _by_covariances
+
+    def run(start: Start) -> Any:
+        return way(steps, start, diffuse, options, save.needs)
+
+    moments, *rest = (
+        run(start) if options.square_root else initial.narrow_if_possible(start, diffuse, run)
     )
+    return Smoothed(save.row(*moments), *rest)
 
 
 def _by_covariances(
     steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, save: str
-) -> Smoothed:
+) -> tuple[Any, ...]:
     ahead, spread = (
         backward.forward(steps, start, diffuse, options, passes.filtered),
         save != "mean",
@@ -74,12 +78,12 @@ def _by_covariances(
     no, peak = jnp.array(False), jnp.zeros_like(start.mean[:, 0])
     last = backward.no_evidence(given(ahead.last), spread)
     (_, _, *flags), rows = ahead.revisit(block, (last, peak, no, no))
-    return Smoothed(*rows, ahead.sums.log_likelihood(), *flags)
+    return rows, ahead.sums.log_likelihood(), *flags
 
 
 def _by_factors(
     steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, save: str
-) -> Smoothed:
+) -> tuple[Any, ...]:
     ahead = backward.forward(steps, start, diffuse, options, passes.filtered, factors=True)
     spread = save != "mean"
 
@@ -100,7 +104,7 @@ def _by_factors(
     zeros = tuple(map(jnp.zeros_like, ahead.given(ahead.last, spread)))
     last = Whitened(zeros, jnp.eye(len(start.cov), dtype=start.cov.dtype) if spread else None)
     (_, undetermined), rows = ahead.revisit(block, (last, jnp.array(False)))
-    return Smoothed(*rows, ahead.sums.log_likelihood(), jnp.array(False), undetermined)
+    return rows, ahead.sums.log_likelihood(), jnp.array(False), undetermined
 
 
 def _gram(a: Float[Array, "k c"], b: Float[Array, "k c"], save: str) -> Array:

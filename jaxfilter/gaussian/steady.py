@@ -28,18 +28,20 @@ class _Block(NamedTuple):
     gains: Gains
 
 
-def sums(steps: Steps, belief: Belief, leverage: Float[Array, " d"], options: Options) -> Sums:
+def sums(
+    steps: Steps, belief: Belief, leverage: Float[Array, " d"], options: Options, size: int = BLOCK
+) -> Sums:
     """Not for a belief that is wanted afterwards: its covariance may have run past the end."""
-    if not steps.constant or options.parallel or len(steps) <= 2 * BLOCK:
+    if not steps.constant or options.parallel or len(steps) <= 2 * size:
         return filtering.run(steps, belief, options)[1]
-    drift = _DRIFT * BLOCK / len(steps)
+    drift = _DRIFT * size / len(steps)
 
     def advance(
         steps: Steps, carry: tuple[Belief, _Block]
     ) -> tuple[tuple[Belief, _Block], Filtered]:
         belief, last = carry
         P, observed = belief.covariance.cov, steps.observed.rows
-        active = jnp.ones(BLOCK, bool) if steps.active is None else steps.active.rows
+        active = jnp.ones(size, bool) if steps.active is None else steps.active.rows
 
         def anew() -> tuple[Covariance, _Block]:
             covariance, gains, _ = passes.covariances(steps, belief.covariance)
@@ -54,10 +56,10 @@ def sums(steps: Steps, belief: Belief, leverage: Float[Array, " d"], options: Op
         )
         return (belief, last), filtered
 
-    P, shape = belief.covariance.cov, (BLOCK, steps.y.rows.shape[1])
+    P, shape = belief.covariance.cov, (size, steps.y.rows.shape[1])
     gains = Gains(jnp.zeros((*shape, len(P)), P.dtype), jnp.zeros(shape, P.dtype))
     first = _Block(jnp.full_like(P, jnp.nan), jnp.zeros(shape, bool), gains)
-    return filtering.in_blocks(advance, steps, (belief, first), options.burn_in)[1]
+    return filtering.in_blocks(advance, steps, (belief, first), options.burn_in, size)[1]
 
 
 def _is_settled(before: Array, after: Array, leverage: Array, drift: float) -> Bool[Array, ""]:

@@ -103,8 +103,10 @@ class Kalman(Method):
 
         system = model._system(y.dtype, len(y))
         if self._options == Options():
+            # A plain call takes no derivative, so it can afford to compile both ways.
+            alone = of_all if self._length is None else _collapsing(of_all, jnp.add)
             value = self._run_shared(
-                of_all, system, y, None, _collapsing(of_first, jnp.add), padded=True
+                alone, system, y, None, _collapsing(of_first, jnp.add), padded=True
             )
         else:
             value = self._run_shared(of_all, system, y, None)
@@ -117,16 +119,16 @@ class Kalman(Method):
                 steps, self.start(system, None), self._options, save.needs
             )
             return (
-                filtered.moments,
+                save.row(*filtered.moments),
                 sums.log_likelihood(),
                 self._extras(filtered, jnp.arange(len(y))),
             )
 
         model, scale = self._scaled(model, y)
-        moments, total, extras = self._run_shared(
+        rows, total, extras = self._run_shared(
             run, model._system(y.dtype, len(y)), y, self._length, run
         )
-        return self._result(save.row(*moments), save, total, jnp.int32(Status.OK), extras | scale)
+        return self._result(rows, save, total, jnp.int32(Status.OK), extras | scale)
 
     def forecast(self, model: LinearGaussian, y: Rows, steps: int, key: Key, save: Save) -> Result:
         def run(observed: Observed, y: Rows, system: System, length: Any) -> Any:
@@ -157,7 +159,7 @@ class Kalman(Method):
         def run(options: Options, observed: Observed, y: Rows, system: System, rest: Any) -> Any:
             length, readout = rest
             steps = replace(observe(system, y, observed, _first(length, len(y))), readout=readout)
-            return smoothing.smooth(system, steps, options, save.needs)
+            return smoothing.smooth(system, steps, options, replace(save, readout=None))
 
         model, scale = self._scaled(model, y)
         W = None if save.readout is None else jnp.asarray(save.readout, y.dtype)
@@ -184,7 +186,7 @@ class Kalman(Method):
             total = functools.partial(likelihood.log_likelihood, options=options)
             found = found._replace(log_likelihood=vectorised(total, system, y, observed))
         status = first_failure((found.imprecise, Status.PRECISION_LOST))
-        return self._result(save.row(*found[:2]), save, found.log_likelihood, status, scale)
+        return self._result(found.rows, save, found.log_likelihood, status, scale)
 
     def sample(
         self, model: LinearGaussian, y: Rows, n: int, key: PRNGKeyArray
@@ -201,14 +203,16 @@ class Kalman(Method):
             first, pushes, noises = model._disturbances(len(y), key)
             own = replace(system, initial_mean=first, c=PerRow(pushes), d=PerRow(noises))
             steps = observe(own, y, ~jnp.isnan(y), active)
-            plain = smoothing.smooth(own, steps, Options(parallel=self.parallel), "mean")
+            plain = smoothing.smooth(own, steps, Options(parallel=self.parallel), Save("mean"))
             if not self.square_root:
                 return plain
-            precise = smoothing.smooth(*lax.stop_gradient((own, steps)), self._options, "mean")
+            precise = smoothing.smooth(
+                *lax.stop_gradient((own, steps)), self._options, Save("mean")
+            )
             return with_derivative_of(precise, plain)
 
         draws = jax.vmap(draw)(jax.random.split(key, n))
-        return draws.mean, first_failure(
+        return draws.rows["mean"], first_failure(
             (jnp.isneginf(draws.log_likelihood[0]), Status.IMPOSSIBLE_OBSERVATION),
             (draws.undetermined[0], Status.UNDETERMINED),
         )
