@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxfilter.core.batching import is_tracing
+from jaxfilter.core.pytree import by_numpy
 
 _GRAIN = 32
 _MOST_REMEMBERED = 1000
@@ -42,10 +43,5 @@ def with_rows(array: Any, rows: int, fill: float | None = None) -> np.ndarray:
 def cut(tree: Any, rows: int, axis: int = 0) -> Any:
     """The first `rows` of each array that has an axis."""
 
-    def first(x: jax.Array) -> jax.Array:
-        if not x.ndim:
-            return x
-        part = np.asarray(x)[(slice(None),) * axis + (slice(rows),)]
-        return jax.device_put(part, x.sharding if x.committed else None)
-
-    return jax.tree.map(first, tree)
+    at = (slice(None),) * axis + (slice(rows),)
+    return jax.tree.map(lambda x: by_numpy(lambda _, x: x[at], x) if x.ndim else x, tree)

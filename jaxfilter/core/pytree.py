@@ -1,12 +1,15 @@
 """The base class of every model, method and result: an immutable dataclass that is a pytree."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
+
+from jaxfilter.core.checks import is_traced
 
 ModuleT = TypeVar("ModuleT", bound="Module")
 
@@ -71,6 +74,15 @@ def replace(module: ModuleT, **changes: Any) -> ModuleT:
 def choose(condition: ArrayLike, yes: Any, no: Any) -> Any:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def by_numpy(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(xp, *arrays)`, with NumPy for `xp` if it can be, as JAX compiles for each shape."""
+    first = arrays[0]
+    if not isinstance(first, jax.Array) or is_traced(arrays) or len(first.devices()) > 1:
+        return function(jnp, *arrays)
+    result = function(np, *map(np.asarray, arrays))
+    return jax.device_put(result, first.sharding if first.committed else None)
 
 
 def brief(value: Any) -> str:

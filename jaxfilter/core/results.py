@@ -4,14 +4,13 @@ import dataclasses
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import probabilities
+from jaxfilter.core.checks import is_traced, probabilities
 from jaxfilter.core.linalg import diagonal, root, zeroed
-from jaxfilter.core.pytree import Module, static
+from jaxfilter.core.pytree import Module, by_numpy, static
 
 
 class _WithExtras(Module):
@@ -52,7 +51,9 @@ class Moments(Module):
             raise ValueError("this result holds modes, which come with no variances")
         if self.var is None:
             raise ValueError("no variances were stored; use save='var' or save='cov'")
-        return _root(self.var)
+        return (
+            root(self.var) if is_traced(self.var) else by_numpy(lambda xp, x: xp.sqrt(x), self.var)
+        )
 
     def quantile(self, level: float) -> Float[Array, "T ..."]:
         """The value below which each component lies with probability `level`."""
@@ -129,14 +130,6 @@ class Save(Module):
 
 
 def gaussian_quantile(mean: Array, std: Array, level: float | np.ndarray) -> Array:
-    return _shifted(mean, std, np.vectorize(NormalDist().inv_cdf)(level).astype(mean.dtype))
-
-
-# Outside a trace, each operation would otherwise be compiled on its own.
-_root = jax.jit(root)
-
-
-@jax.jit
-def _shifted(mean: Array, std: Array, score: Array) -> Array:
+    score = np.vectorize(NormalDist().inv_cdf)(level).astype(mean.dtype)
     # The median of an undetermined state would otherwise be 0 × inf.
-    return mean + score * jnp.where(score == 0, 0, std)
+    return by_numpy(lambda xp, mean, std: mean + score * xp.where(score == 0, 0, std), mean, std)

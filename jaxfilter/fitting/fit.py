@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxfilter import lengths
 from jaxfilter.arguments import arguments, specialised
 from jaxfilter.core import checks
 from jaxfilter.core.linalg import full_precision
@@ -78,9 +80,14 @@ def fit(
     max_steps = checks.whole_number("max_steps", max_steps, most=10**7)
     if method.needs_key and len(starts) > 1:
         raise ValueError(f"start must be one dict for {method}, whose likelihood is random")
+    rows = len(y)
+    if method._for_length(rows) is not None and lengths.is_plain(build, parameters, starts, y):
+        size = lengths.rounded_up(rows, (jax.tree.structure((build, method)), y.shape[1], y.dtype))
+        if (example.rows or size) >= size:  # the likelihood passes over NaN at the end
+            y = lengths.with_rows(y, size, np.nan)
     result = run_fit(optimizer, max_steps, build, Space(parameters), starts, y, method, key)
     # JAX sorts the keys of a dict, and the user's order reads better.
-    result = replace(result, _names=tuple(parameters))
+    result = replace(result, _names=tuple(parameters), y=lengths.cut(result.y, rows))
     raise_on_failure(result.status)
     return result
 

@@ -12,7 +12,7 @@ from jaxfilter import verbs
 from jaxfilter.core.checks import is_traced
 from jaxfilter.core.method import Key, Method, Rows
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import Module, replace, static
+from jaxfilter.core.pytree import Module, by_numpy, replace, static
 from jaxfilter.core.results import Result
 from jaxfilter.core.status import DOUBTS, Status
 from jaxfilter.fitting.diagnostics import Test, diagnose
@@ -190,4 +190,6 @@ def _with_known(smoothed: Result, offset: Array, y: Rows) -> Result:
 
 def _column(result: Result, at: int) -> Result:
     rows = {name: getattr(result, name) for name in ("mean", "var", "quantiles")}
-    return replace(result, **jax.tree.map(lambda array: array[:, at], rows))
+    return replace(
+        result, **jax.tree.map(lambda array: by_numpy(lambda _, x: x[:, at], array), rows)
+    )

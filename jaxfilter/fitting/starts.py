@@ -25,7 +25,7 @@ def screen(family: Family, y: Rows, held: Params) -> tuple[Params, Bool[Array, "
     groups, members = next(iter(grid.values())).shape[:2]
 
     def rate(y: Rows, system: System) -> tuple[Array, Array]:
-        sums = likelihood.sums(system, y, ~jnp.isnan(y), Options())
+        sums = likelihood.plain_sums(system, y, Options())
         return sums.log_likelihood(concentrate=True), sums.scale()
 
     def rate_candidate(params: Params) -> tuple[Array, Array]:

@@ -29,8 +29,28 @@ Rows = Float[Array, "T n"]
 Observed = Bool[Array, "T n"]
 
 
-def sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
-    """These have no derivative."""
+def plain_sums(system: System, y: Rows, options: Options) -> Sums:
+    """By the shortest program, with no steady state and no collapse of δ. It can be differentiated."""
+    system, steps = unpadded(system, y)
+    start, diffuse = initial.split(system), initial.diffuse_columns(system)
+    return _forward(steps, start, diffuse, options, passes.nothing)[0]
+
+
+def _forward(
+    steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, keep: passes.Keep
+) -> tuple[Sums, list[tuple[Steps, Forward]]]:
+    """The sums, and the runs that give them. A burn-in divides by the likelihood of a second run."""
+    parts = (
+        [steps, loops.window(steps, 0, min(options.burn_in, len(steps)))]
+        if options.burn_in
+        else [steps]
+    )
+    runs = [(part, backward.forward(part, start, diffuse, options, keep)) for part in parts]
+    return functools.reduce(lambda a, b: a.plus(b, -1), (run.sums for _, run in runs)), runs
+
+
+def _sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
+    """By the fastest way, which has no derivative."""
     system, steps = unpadded(system, y, observed)
     start, diffuse = initial.split(system), initial.diffuse_columns(system)
 
@@ -49,7 +69,7 @@ def sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @linalg.full_precision
 def log_likelihood(system: System, y: Rows, observed: Observed, options: Options) -> Array:
-    return sums(system, y, observed, options).log_likelihood(options.concentrate)
+    return _sums(system, y, observed, options).log_likelihood(options.concentrate)
 
 
 def of_first_steps(system: System, steps: Steps, counted: Observed) -> Float[Array, ""]:
@@ -132,19 +152,11 @@ def _value_and_score(
         return before if "F" in wanted else None, after if "H" in wanted else None
 
     def run(own: Start) -> tuple[Array, dict[str, Array]]:
-        ahead = backward.forward(steps, own, diffuse, options, keep)
-        total = ahead.sums
-        if options.burn_in:  # which divides by the likelihood of the first steps
-            first = loops.window(steps, 0, min(options.burn_in, len(steps)))
-            burnt = backward.forward(first, own, diffuse, options, keep)
-            total = total.plus(burnt.sums, -1)
+        total, runs = _forward(steps, own, diffuse, options, keep)
         unit = lax.rsqrt(total.scale()) if options.concentrate else None
-        score = _score(steps, ahead, start, wanted, unit, options)
-        if options.burn_in:
-            for name, x in _score(first, burnt, start, wanted, unit, options).items():
-                score[name] -= jnp.pad(
-                    x, [(0, len(score[name]) - len(x))] + [(0, 0)] * (x.ndim - 1)
-                )
+        score, *burnt = (_score(*run, start, wanted, unit, options) for run in runs)
+        for name, x in burnt[0].items() if burnt else ():
+            score[name] -= jnp.pad(x, [(0, len(score[name]) - len(x))] + [(0, 0)] * (x.ndim - 1))
         return total.log_likelihood(options.concentrate), score
 
     return initial.narrow_if_possible(start, diffuse, run)

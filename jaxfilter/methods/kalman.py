@@ -267,8 +267,7 @@ class Kalman(Method):
             return model, {}
 
         def best(y: Rows, system: System) -> Array:
-            system, steps = unpadded(system, y)
-            return filtering.run(steps, self.start(system, None), self._options)[1].scale()
+            return likelihood.plain_sums(system, y, self._options).scale()
 
         scale = vectorised(best, y, model._system(y.dtype, len(y)))
         covs = {

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxfilter.core.checks import is_traced, whole_number
 from jaxfilter.core.linalg import stationary_moments
 from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.sharing import until_last
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.models import components
@@ -189,10 +190,8 @@ class Structural(Family):
 
     def _candidates(self, y: Float[Array, "T 1"]) -> tuple[Params, tuple[str, ...]]:
         """Optima differ in how stiff the trend is, and in whether the AR part is a cycle."""
-        # A trend of order k averages over about b rows when its variance is b^-2k of the noise's.
-        widths = np.geomspace(0.4, max(len(y) / 5, 3), 6)
         simple = self.trend == 1 and not self.seasonal and not self.ar
-        trends = (widths ** (-2.0 * self.trend)).reshape(1 if simple else 3, -1)
+        trends = np.linspace(0, 1, 6).reshape(1 if simple else 3, -1)
         shapes = [np.eye(1, self.ar)[0] * 0.7]
         if self.ar > 1:
             shapes.append(np.pad([1.5, -0.7], (0, self.ar - 2)))
@@ -207,8 +206,12 @@ class Structural(Family):
             for group in (trends if self.trend else [[0]])
             for shape in shapes
         ]
-        grid = {
+        grid: Params = {
             name: np.array([[member[name] for member in group] for group in groups], y.dtype)
             for name in self._parameters(1)
         }
+        if self.trend:
+            # A trend of order k averages over about b rows when its variance is b^-2k of the noise's.
+            widest = jnp.maximum(until_last(~jnp.isnan(y)).sum().astype(y.dtype) / 5, 3)
+            grid["trend_var"] = (0.4 * (widest / 0.4) ** grid["trend_var"]) ** (-2 * self.trend)
         return grid, tuple(name for name in grid if name.endswith("_var"))

@@ -11,6 +11,8 @@ from jaxfilter.core.staging import Staged
 _NUMBERS = 4000
 # A member whose arrays are this wide fills the vector registers by itself.
 _WIDE = 64
+# In a search, this many members wait for the slowest of them.
+_WAITING = 128
 
 
 class _Widths(NamedTuple):
@@ -34,6 +36,12 @@ def _widths(jaxpr: Any, is_whole: bool | None) -> _Widths:
     found = [_Widths(0, 0)]
     for eqn in jaxpr.eqns:
         name, inside = eqn.primitive.name, is_whole
+        if name in (
+            "vectorised",
+            "with_shared_gaps",
+        ):  # it makes its own groups, but a loop around it waits for all
+            found.append(_Widths(0, 0 if is_whole is None else _NUMBERS // _WAITING))
+            continue
         if is_whole is not None and name in ("add", "mul"):
             size = eqn.outvars[0].aval.size
             found.append(_Widths(size, 0) if is_whole else _Widths(0, size))
