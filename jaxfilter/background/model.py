@@ -46,10 +46,11 @@ def walks(
         **prior,
     )
 
-    def stacked(values: list[Any]) -> Array:
+    def stacked(values: Any) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in values)), -1)
 
-    Q, H = Diagonal(stacked(ratios)), (stacked(weights)[..., None] * seen).sum(-2, keepdims=True)
+    Q = Diagonal(stacked(ratios))
+    H = stacked(weights[row.argmax()] * row.max() for row in seen.T)[..., None, :]
     Q, H = (PerRow(x) if x.ndim == 3 else x for x in (Q, H))
     return replace(steady._system(dtype), Q=Q, H=H, may_be_wide=False)
 

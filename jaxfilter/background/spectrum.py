@@ -83,7 +83,7 @@ def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Ev
         template = whitened(shape(spin.phases(len(y))))
         products, sizes = template * errors, jnp.sqrt((template**2).sum() * (errors**2).sum())
         cycle = (spin.middle + 180 + spin.rate * (jnp.arange(len(y)) - (len(y) - 1) / 2)) // 360
-        shares = (cycle % _MOST_BLOCKS == jnp.arange(_MOST_BLOCKS)[:, None]) @ products
+        shares = jax.ops.segment_sum(products, (cycle % _MOST_BLOCKS).astype(int), _MOST_BLOCKS)
         supported = shares.sum() ** 2 > _FEWEST_SUPPORTING_CYCLES * (shares**2).sum()
         return products.sum() * linalg.reciprocal(sizes, sizes > 0), supported
 

@@ -43,14 +43,26 @@ def if_any(
     return lax.cond(any_in_batch(flag), then, otherwise)
 
 
-def _call(size: int | None, flags: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def vectorised_if_looping(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For the linear part of a derivative, which is often one sum that gains nothing from lanes."""
+    return _call(None, False, function, *arguments, only_loops=True)
+
+
+def _call(
+    size: int | None,
+    flags: Any,
+    function: Callable[..., Any],
+    *arguments: Any,
+    only_loops: bool = False,
+) -> Any:
     """With a `size`, every result has a batch axis first, and so have the `flags`' arguments."""
     values, structure = jax.tree.flatten(arguments)
     flags = jax.tree.leaves(jax.tree.broadcast(flags, arguments))
     members = (calls.example(jax.typeof(x), flag) for x, flag in zip(values, flags, strict=True))
     jaxpr, consts, results = calls.traced(function, *structure.unflatten(members))
     params = {"jaxpr": jaxpr, "batched": (False,) * len(consts) + tuple(flags), "size": size}
-    run = _plainly if jaxpr.effects else _VECTORISED.bind
+    has_loop = any(eqn.primitive.name == "scan" for eqn in calls.operations(jaxpr))
+    run = _plainly if jaxpr.effects or (only_loops and not has_loop) else _VECTORISED.bind
     return results.unflatten(run(*consts, *values, **params))
 
 
@@ -128,7 +140,7 @@ def _batched(values: Any, axes: Any, *, jaxpr: Any, batched: Any, size: int | No
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, size: int | None) -> Any:
     def call_linear(function: Any, linear: Any, dots: dict[int, Any]) -> Any:
         flags = size is not None, {at: batched[at] for at in dots}
-        return _call(size, flags, function, linear, dots)
+        return _call(size, flags, function, linear, dots, only_loops=True)
 
     call = functools.partial(_call, size, tuple(batched))
     return calls.differentiated(jaxpr, primals, tangents, call, call_linear)

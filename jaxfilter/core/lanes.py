@@ -21,7 +21,7 @@ from jaxfilter.core.kernels import TOO_LARGE, as_one_kernel
 
 Flags = Sequence[bool]  # for each array, whether it has the batch axis
 
-_MOST_LANES = 128
+_MOST_LANES = 120  # a power of two would crowd the rows of an array into few sets of the cache
 # A product with more terms than this is written out, and does not narrow the lanes.
 _MOST_TERMS = 255
 _MOST_UNROLLED = 32

@@ -28,7 +28,7 @@ class Information(NamedTuple):
     z: Float[Array, " c"]
     D: Float[Array, " c"]
     diffuse: Bool[Array, " c"]  # the entries of D that are multiples of ε
-    sizes: Float[Array, " c"]  # the largest of each column of E / √S, which sets its rounding
+    sizes: Float[Array, " c"]  # the largest E² / S of each column, which sets its rounding
 
     @classmethod
     def prior(cls, diffuse: Bool[np.ndarray, " c"], dtype: Any) -> "Information":
@@ -102,33 +102,32 @@ def _absorb_one(information: Information, row: Any) -> tuple[Information, Innova
     error, loading, precision = row
     U, z, D, diffuse, sizes = information
     index, tolerance = jnp.arange(len(z), dtype=jnp.uint32), 2 * linalg.epsilon(z) ** 0.75
-    weight = lax.stop_gradient(jnp.sqrt(precision))
-    sizes = jnp.maximum(sizes, lax.stop_gradient(jnp.abs(loading)) * weight)
+    sizes = jnp.maximum(sizes, lax.stop_gradient(loading * precision * loading))
 
     def rotate(left: Any, pivot: Any) -> tuple[Any, Any]:
         (x, terms, v, w, spent), (j, U_j, z_j, D_j, is_diffuse) = left, pivot
         x_j = lax.dynamic_index_in_dim(x, j, keepdims=False)
-        rounding = tolerance * lax.dynamic_index_in_dim(terms, j, keepdims=False)
-        x_j = jnp.where(is_diffuse & (jnp.abs(x_j) <= rounding), 0, x_j)
+        rounding = tolerance**2 * lax.dynamic_index_in_dim(terms, j, keepdims=False)
+        x_j = jnp.where(is_diffuse & (x_j * precision * x_j <= rounding), 0, x_j)
         # Of two weights, one that is a multiple of ε vanishes beside one that is not.
         pull = jnp.where(spent & ~is_diffuse, 0, w * x_j)
         pins = is_diffuse & ~spent & (pull * x_j > 0)
         kept = jnp.where(pins, 0, D_j)
         total = kept + pull * x_j
-        cosine, sine = kept / total, pull / total
+        inverse = 1 / total
+        cosine, sine = kept * inverse, pull * inverse
 
         def blend(old: Array, new: Array, rest: Array) -> Array:
             """A small change is added, so that thousands of them do not drift."""
             return jnp.where(cosine > 0.5, old + sine * rest, cosine * old + sine * new)
 
         x_rest, v_rest = x - x_j * U_j, v - x_j * z_j
-        terms += lax.stop_gradient(jnp.abs(x_j * U_j))
-        left = x_rest, terms, v_rest, w * (D_j / total), spent | pins
+        terms += lax.stop_gradient((x_j * U_j) ** 2 * precision)
+        left = x_rest, terms, v_rest, w * (D_j * inverse), spent | pins
         U_j = jnp.where(index > j, blend(U_j, x, x_rest), 0)
         return left, (U_j, blend(z_j, v, v_rest), total, is_diffuse & ~pins)
 
-    terms = sizes * linalg.reciprocal(weight, weight > 0)
-    first = -loading, terms, error[0], precision, jnp.array(False)
+    first = -loading, sizes, error[0], precision, jnp.array(False)
     (_, _, *innovation), pivots = each(rotate, first, (index, U, z, D, diffuse))
     return Information(*pivots, sizes), Innovations(*innovation)
 
@@ -215,7 +214,7 @@ def with_unknown(
     `variances` are the filter's given δ. They bound the rounding that its gains put in `columns`.
     """
     columns, variances, unknown = lax.stop_gradient((columns, variances, found.unknown))
-    terms = jnp.abs(columns) + linalg.root(variances)[:, None] * found.sizes
+    terms = jnp.abs(columns) + linalg.root(variances)[:, None] * jnp.sqrt(found.sizes)
     loading = linalg.flush(columns @ unknown, terms @ jnp.abs(unknown))
     if cov.ndim == 1:
         return jnp.where((loading == 0).all(1), cov, jnp.inf)
