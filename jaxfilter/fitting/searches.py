@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.method import cast
 from jaxfilter.core.pytree import choose
 
@@ -72,7 +73,10 @@ class QuasiNewton(NamedTuple):
     def advance(self, progress: Progress, new: Point) -> Progress:
         old, (history, line) = progress.best, progress.memory
         slope, new_slope = old.gradient @ line.direction, new.gradient @ line.direction
-        slack = self.resolution(new.value) / 10
+        # A rise that is only rounding must not refuse a step that the gradient asks for.
+        slack = jnp.maximum(
+            self.resolution(new.value) / 10, 4 * epsilon(new.x) * jnp.abs(old.value)
+        )
         lower = new.is_finite & (new.value <= old.value + _DECREASE * line.length * slope + slack)
         flatter = new_slope >= _FLATTENING * slope
         accept = lower & (flatter | (line.length >= line.longest) | (line.tries >= _MOST_TRIES / 2))

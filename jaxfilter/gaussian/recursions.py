@@ -25,7 +25,7 @@ class Joint(NamedTuple):
     unmixing: Float[Array, "n n"]  # from the errors of the predicted mean to the innovations
     unmixing_transposed: Float[Array, "n n"]
     gain_transposed: Float[Array, "d n"]
-    H_transposed: Float[Array, "d n"]
+    pull: Float[Array, "d n"]  # Hᵀ times the transposed unmixing
 
 
 class Gains(NamedTuple):
@@ -43,7 +43,7 @@ def joined(H: Float[Array, "#T n d"], gains: Gains) -> Gains:
     identity = jnp.broadcast_to(jnp.eye(mixing.shape[-1], dtype=H.dtype), mixing.shape)
     options = {"left_side": True, "lower": True, "unit_diagonal": True}
     unmixing = lax.linalg.triangular_solve(mixing, identity, **options)
-    return gains._replace(joint=Joint(unmixing, unmixing.mT, gains.gain.mT, H.mT))
+    return gains._replace(joint=Joint(unmixing, unmixing.mT, gains.gain.mT, (unmixing @ H).mT))
 
 
 class Backward(NamedTuple):
@@ -150,8 +150,9 @@ def undo_updates(
     if joint is None:
         return each(undo, later, (step.H, (gain, precision), errors), reverse=True)
     pairs = zip(errors, later.r, strict=True)
-    u = tuple(joint.unmixing_transposed @ (v * precision[:, None] - gain @ r) for v, r in pairs)
-    r = tuple(one + joint.H_transposed @ part for one, part in zip(later.r, u, strict=True))
+    mixed = [v * precision[:, None] - gain @ r for v, r in pairs]
+    u = tuple(joint.unmixing_transposed @ one for one in mixed)
+    r = tuple(one + joint.pull @ part for one, part in zip(later.r, mixed, strict=True))
     (_, N), rest = each(undo, later._replace(r=()), (step.H, (gain, precision), ()), reverse=True)
     return Backward(r, N), rest._replace(u=u)
 
