@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import block_diag
 from statsmodels import datasets
 
 import jaxfilter as jf
@@ -125,6 +126,23 @@ class Joint:
         parts = {"filter": filtered, "smooth": smoothed, "forecast": ahead}
         answer = {name: tuple(map(np.array, zip(*p, strict=True))) for name, p in parts.items()}
         return answer | {"log_likelihood": total, "path": self._part(mean, cov, 0, len(y) * self.d)}
+
+
+def precise_log_likelihood(F, Q, H, R, P0, diffuse, y):
+    """The textbook filter, on arrays of mpmath's numbers. H has a row for each step."""
+    mpmath.mp.dps, kappa, total = 120, mpmath.mpf(10) ** 40, 0
+    m, P = 0 * F[0], P0 * np.outer(~diffuse, ~diffuse) + np.diag(diffuse * kappa)
+    for loadings, values in zip(H, y, strict=True):
+        # The noises join the state, so that the entries can be taken one at a time.
+        m, P = np.append(F @ m, 0 * R[0]), block_diag(F @ P @ F.T + Q, R)
+        for h, value in zip(np.hstack([loadings, np.eye(len(R))]), values, strict=True):
+            if not np.isnan(value):
+                shared, error = P @ h, float(value) - h @ m
+                variance = h @ shared
+                total -= (mpmath.log(2 * mpmath.pi * variance) + error**2 / variance) / 2
+                m, P = m + shared * error / variance, P - np.outer(shared, shared) / variance
+        m, P = m[: len(F)], P[: len(F), : len(F)]
+    return total + diffuse.sum() * mpmath.log(kappa) / 2
 
 
 def assert_close(actual, expected, rtol=1e-8):

@@ -61,10 +61,8 @@ def _jobs(size: float, precision: str) -> Iterator[tuple[str, Callable[..., Any]
         return log_likelihood
 
     many = data(series, 512)
-    for name, method in {"": jf.Kalman(), ", no square root": jf.Kalman(square_root=False)}.items():
-        if not name or precision == "float32":
-            gradients = jax.vmap(jax.value_and_grad(by(method)), (None, 0))
-            yield f"Kalman gradients, {series:,} x 512 rows{name}", gradients, many
+    gradients = jax.vmap(jax.value_and_grad(by(jf.Kalman())), (None, 0))
+    yield f"Kalman gradients, {series:,} x 512 rows", gradients, many
     yield f"Kalman likelihood, {rows:,} rows", by(jf.Kalman()), data(rows)
     yield f"Kalman likelihood, {rows:,} rows, parallel", by(jf.Kalman(parallel=True)), data(rows)
     yield (

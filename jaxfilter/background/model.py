@@ -51,8 +51,8 @@ def walks(
 
     Q = Diagonal(stacked(ratios))
     H = stacked(weights[row.argmax()] * row.max() for row in seen.T)[..., None, :]
-    Q, H = (PerRow(x) if x.ndim == 3 else x for x in (Q, H))
-    return replace(steady._system(dtype), Q=Q, H=H, may_be_wide=False)
+    marked = {name: PerRow(x) if x.ndim == 3 else x for name, x in (("Q", Q), ("H", H))}
+    return replace(steady._system(dtype), **marked, may_be_wide=False)
 
 
 def rated(model: System, y: Series, burn_in: int) -> tuple[Array, Array]:

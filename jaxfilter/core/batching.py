@@ -59,7 +59,7 @@ def _call(
     values, structure = jax.tree.flatten(arguments)
     flags = jax.tree.leaves(jax.tree.broadcast(flags, arguments))
     members = (calls.example(jax.typeof(x), flag) for x, flag in zip(values, flags, strict=True))
-    jaxpr, consts, results = calls.traced(function, *structure.unflatten(members))
+    jaxpr, consts, results = calls.traced(function, *jax.tree.unflatten(structure, members))
     params = {"jaxpr": jaxpr, "batched": (False,) * len(consts) + tuple(flags), "size": size}
     has_loop = any(eqn.primitive.name == "scan" for eqn in calls.operations(jaxpr))
     run = _plainly if jaxpr.effects or (only_loops and not has_loop) else _VECTORISED.bind
@@ -88,7 +88,7 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
     groups = -(-size // (most - most % unit))
     width = min(size, -(-size // (groups * unit)) * unit)
 
-    def group(results: list[Array], start: Array) -> tuple[list[Array], None]:
+    def group(results: list[Array], start: Any) -> tuple[list[Array], None]:
         rows = {at: lax.dynamic_slice_in_dim(x, start, width) for at, x in own.items()}
         # Flat, or XLA would leave them as they lie, and read them with a stride many times over.
         flat = apart(

@@ -61,8 +61,8 @@ def evaluate(jaxpr: Any, flags: Flags, wanted: Flags, lanes: int, *values: Any) 
         made = _made(eqn, given)
         results = _apply(eqn, arrays, given, made, lanes)
         known |= zip(eqn.outvars, zip(results, made, strict=True), strict=True)
-    results = zip(map(read, jaxpr.outvars), wanted, strict=True)
-    return [_spread(x, lanes) if want and not flag else x for (x, flag), want in results]
+    outputs = zip(map(read, jaxpr.outvars), wanted, strict=True)
+    return [_spread(x, lanes) if want and not flag else x for (x, flag), want in outputs]
 
 
 def _reached(jaxpr: Any, flags: Flags, widths: list[int] | None = None, loop: bool = False) -> Any:

@@ -63,8 +63,9 @@ def flushed_product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Arr
 
 def diagonal(matrix: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     """By a slice, since `jnp.diagonal` builds a mask or a gather."""
-    *leading, size, _ = matrix.shape
-    return lax.slice_in_dim(matrix.reshape(*leading, size * size), 0, None, size + 1, axis=-1)
+    *leading, rows, columns = matrix.shape  # it may be wide
+    flat = matrix.reshape(*leading, rows * columns)
+    return lax.slice_in_dim(flat, 0, None, columns + 1, axis=-1)
 
 
 def symmetric(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:

@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Simulation
@@ -46,6 +46,10 @@ class Model(Module):
     @property
     def _diffuse_states(self) -> int:
         return 0
+
+    def _diffuse_damping(self) -> Float[Array, ""]:
+        """|det F| among the diffuse states, in the first step. The likelihood is divided by it."""
+        return jnp.ones(())
 
     def _is_valid(self) -> Bool[Array, ""]:
         """The checks that could not be made on construction, because values were traced."""

@@ -40,7 +40,7 @@ def with_shared_gaps(
 
     def flat(*values: Any) -> list[Any]:
         assert shared is not None
-        return jax.tree.leaves(shared(*structure.unflatten(values[first:])))
+        return jax.tree.leaves(shared(*jax.tree.unflatten(structure, values[first:])))
 
     own = range(first, first + 1 + count)
     params = {"jaxpr": jaxpr, "own": own, "shared": shared and flat, "padded": padded}

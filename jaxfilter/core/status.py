@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NO_VARIANCE = 16
     COLLINEAR = 17
     OUTSIDE_WINDOW = 18
+    DAMPED_DIFFUSE = 19
 
     @property
     def message(self) -> str:
@@ -60,6 +61,10 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "the search stopped short of a maximum; try other starts or a larger max_steps, and check "
         "that the likelihood is bounded"
+    ),
+    Status.DAMPED_DIFFUSE: (
+        "a parameter damps a diffuse state, and the likelihood gains -log |det F| from that alone, "
+        "without bound; start the damped state stationary, with diffuse=False for it"
     ),
     Status.EXACT_FIT: (
         "a series is constant, or the model fits it without error, so the likelihood has no maximum"
@@ -96,6 +101,7 @@ _MESSAGES = {
 # These come with a result. A plain call warns of them, and does not raise.
 DOUBTS = (
     Status.NOT_CONVERGED,
+    Status.DAMPED_DIFFUSE,
     Status.WEIGHTS_COLLAPSED,
     Status.OUT_OF_BOUNDS,
     Status.GRID_TOO_COARSE,

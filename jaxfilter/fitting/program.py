@@ -1,6 +1,7 @@
 """The compiled program that `jf.fit` runs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxfilter import verbs
 from jaxfilter.arguments import arguments
 from jaxfilter.core.derivatives import without_derivative
 from jaxfilter.core.method import Key, Method, Rows, cast
+from jaxfilter.core.model import Model
 from jaxfilter.core.programs import compiled
 from jaxfilter.core.staging import Staged
 from jaxfilter.core.status import Status, first_failure, has_result
@@ -92,6 +94,11 @@ def run_fit(
         value, converged = minimum.point.value, minimum.converged
         if method._may_doubt:
             doubt = score(params, held, key)[1]
+        if family is None and example._diffuse_states:
+            damped = _gains_by_damping(
+                lambda x: build(space.constrain(x)), points[0], minimum.point.x
+            )
+            doubt = first_failure((damped, Status.DAMPED_DIFFUSE), (True, doubt))
     else:
         params, errors, steps = values_of(space.parameters), {}, jnp.int32(0)
         value, doubt = score(params, method, key)
@@ -120,6 +127,12 @@ def run_fit(
         free_parameters=space.size,
         _fixed=tuple(name for name in params if name not in space.free),
     )
+
+
+def _gains_by_damping(build: Callable[[Array], Model], start: Array, end: Array) -> Array:
+    """Whether damping a diffuse state has gained more than AIC charges for a parameter."""
+    slope = jax.grad(lambda x: build(x)._diffuse_damping())(start)
+    return (jnp.abs(slope) > 0).any() & (build(end)._diffuse_damping() < jnp.exp(-1))
 
 
 def _begin(

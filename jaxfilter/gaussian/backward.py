@@ -81,7 +81,7 @@ def forward(
 
     def run(steps: Steps, state: tuple[Covariance, Columns], keep: Keep = keep) -> Any:
         covariance, rotations = state[0], None
-        if factors:
+        if factors and covariance.factor is not None:
             B, (gains, rotations), covs = passes.factors(steps, covariance.factor, keep)
             covariance = covariance._replace(factor=B)
         else:

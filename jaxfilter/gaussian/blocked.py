@@ -4,6 +4,8 @@ F P Fᵀ costs O(d³) in each step. But the signals H x of k steps and the state
 linear function of the state before, so a single such product serves all k.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -37,9 +39,7 @@ def lifted(steps: Steps, start: Start) -> tuple[Steps, Start, Bool[Array, ""]]:
     F, H, count = steps.moves.F, steps.H, span(steps)
     (series, states), values = H.shape, count * len(H)
 
-    def extend(
-        carry: tuple[Array, Array, Array], at: Array
-    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def extend(carry: Any, at: Array) -> Any:
         """From a known state: F's power, P, and the covariance of x with the signals so far."""
         power, P, cross = carry
         power, P = F @ power, F.sandwich(P) + steps.state_noise

@@ -38,7 +38,7 @@ BLOCK = 32
 _COLLAPSIBLE = 10
 
 # A mean, with None, variances or a covariance.
-Moments = tuple[Float[Array, "*T k"], Array | None]
+Moments = tuple[Float[Array, "*T k"], Any]
 
 
 class Augmentation(NamedTuple):
@@ -57,7 +57,7 @@ class Belief(NamedTuple):
 class Filtered(NamedTuple):
     innovations: Innovations
     impossible: Bool[Array, "T n"]
-    moments: Moments | None
+    moments: Any  # `Moments`, if any were asked for
 
     def sums(self, counted: Bool[Array, " T"] | bool = True, axis: int | None = None) -> Sums:
         counted = counted if isinstance(counted, bool) else counted[:, None]
@@ -141,7 +141,7 @@ def with_gains(
     def take_in(information: Information, row: Any) -> tuple[Information, Any]:
         errors, precisions, moments, columns = row
         information, innovations = absorb(information, errors, precisions)
-        return information, (innovations, moments and _with_delta(moments, *columns, information))
+        return information, (innovations, moments and _with_delta(moments, columns[0], information))
 
     def augmented() -> tuple[Belief, Any]:
         assert wide is not None

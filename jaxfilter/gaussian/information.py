@@ -62,7 +62,7 @@ class Innovations(NamedTuple):
 class Sums(NamedTuple):
     """What a likelihood is made of. Every observation has its 2π in `log_determinant`."""
 
-    count: Float[Array, "..."]  # of the innovations that are not spent
+    innovations: Float[Array, "..."]  # how many are not spent
     log_determinant: Float[Array, "..."]
     squares: Float[Array, "..."]
 
@@ -81,14 +81,16 @@ class Sums(NamedTuple):
     def scale(self, concentrate: bool = True) -> Float[Array, "..."]:
         """The σ² that multiplies every covariance: 1, or the one that maximises the likelihood."""
         if not concentrate:
-            return jnp.ones_like(self.count)
-        return jnp.where(self.count > 0, self.squares / jnp.maximum(self.count, 1), 1)
+            return jnp.ones_like(self.innovations)
+        return jnp.where(self.innovations > 0, self.squares / jnp.maximum(self.innovations, 1), 1)
 
     def log_likelihood(self, concentrate: bool = False) -> Float[Array, "..."]:
         if not concentrate:
             return -(self.log_determinant + self.squares) / 2
         scale = self.scale()
-        return -(self.log_determinant + self.count * jnp.log(scale) + self.squares / scale) / 2
+        return (
+            -(self.log_determinant + self.innovations * jnp.log(scale) + self.squares / scale) / 2
+        )
 
 
 def absorb(
@@ -128,8 +130,8 @@ def _absorb_one(information: Information, row: Any) -> tuple[Information, Innova
         return left, (U_j, blend(z_j, v, v_rest), total, is_diffuse & ~pins)
 
     first = -loading, sizes, error[0], precision, jnp.array(False)
-    (_, _, *innovation), pivots = each(rotate, first, (index, U, z, D, diffuse))
-    return Information(*pivots, sizes), Innovations(*innovation)
+    (_, _, *innovation), (U, z, D, diffuse) = each(rotate, first, (index, U, z, D, diffuse))
+    return Information(U, z, D, diffuse, sizes), Innovations(*innovation)
 
 
 def posterior(information: Information) -> Posterior:
@@ -165,7 +167,7 @@ def _solve(
         rest = Sums.of(Innovations.plain(e, w))._replace(
             squares=((scaled - basis @ seen) ** 2).sum()
         )
-        twice = Sums(len(seen), len(seen) * np.log(2 * np.pi).item(), 0)
+        twice = Sums(*len(seen) * jnp.array([1, np.log(2 * np.pi), 0], w.dtype))
         return found, rest.plus(few).plus(twice, -1)
     prior = Information.prior(np.array(diffuse), w.dtype)
     last, innovations = loops.scan(
@@ -196,7 +198,7 @@ def _least_squares_jvp(diffuse: Any, tall: bool, primals: Any, tangents: Any) ->
     return (found, sums), (
         Posterior(-root @ pull, -root @ (half + half.T) / 2, *zeros),
         Sums(
-            jnp.zeros_like(sums.count),
+            jnp.zeros_like(sums.innovations),
             2 * linalg.diagonal(half).sum() - (w_dot * linalg.reciprocal(w, w != 0)).sum(),
             (left * (2 * w * left_dot + w_dot * left)).sum(),
         ),

@@ -30,7 +30,7 @@ Observed = Bool[Array, "T n"]
 
 
 def plain_sums(system: System, y: Rows, options: Options) -> Sums:
-    """By the shortest program, with no steady state and no collapse of δ. It can be differentiated."""
+    """By the shortest program, with no steady state and no collapse. It has a derivative."""
     system, steps = unpadded(system, y)
     start, diffuse = initial.split(system), initial.diffuse_columns(system)
     return _forward(steps, start, diffuse, options, passes.nothing)[0]
@@ -39,7 +39,7 @@ def plain_sums(system: System, y: Rows, options: Options) -> Sums:
 def _forward(
     steps: Steps, start: Start, diffuse: tuple[bool, ...], options: Options, keep: passes.Keep
 ) -> tuple[Sums, list[tuple[Steps, Forward]]]:
-    """The sums, and the runs that give them. A burn-in divides by the likelihood of a second run."""
+    """The sums, and the runs that give them. A burn-in divides by a second run's likelihood."""
     parts = (
         [steps, loops.window(steps, 0, min(options.burn_in, len(steps)))]
         if options.burn_in
@@ -61,9 +61,9 @@ def _sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums
     span = blocked.span(steps.prepared())
     if not span or options.burn_in or options.square_root or options.parallel:
         return of(steps, start)
-    *lifted, unsound = blocked.lifted(steps.prepared(), start)
+    long, long_start, unsound = blocked.lifted(steps.prepared(), start)
     size = max(filtering.BLOCK // span, 2)
-    return if_any(unsound, lambda: of(steps, start), lambda: of(*lifted, size))
+    return if_any(unsound, lambda: of(steps, start), lambda: of(long, long_start, size))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -90,6 +90,7 @@ def of_first_steps(system: System, steps: Steps, counted: Observed) -> Float[Arr
     # Without checkpoints, a side that is not taken would still fill its residuals with zeros.
     @jax.checkpoint
     def wide() -> Sums:
+        assert start.columns is not None
         both = errors + passes.means(steps, gains, (start.columns,), data=False)[1]
         solve = jax.checkpoint(lambda w: least_squares(diffuse, both, w, tall=True)[1])
         return if_any(
@@ -110,15 +111,14 @@ def _log_likelihood_jvp(options: Options, primals: Any, tangents: Any) -> tuple[
     dots = {at: dot for at, dot in dots.items() if not isinstance(dot, SymbolicZero)}
     wanted = _reached(*tangents[:2])
 
-    def laid_out(moving: dict[int, Array]) -> tuple[dict[str, Array], tuple[Steps, Start]]:
+    def laid_out(moving: dict[int, Array]) -> tuple[Any, Any]:
         system, steps = unpadded(*rebuilt(structure, leaves, moving))
         start = initial.split(system)
         arrays = vars(steps) | start._asdict()
         return {n: x for n in wanted for x in jax.tree.leaves(arrays[n])}, (steps, start)
 
-    arrays, pull_back, (steps, start) = jax.vjp(
-        laid_out, {at: leaves[at] for at in dots}, has_aux=True
-    )
+    moving = {at: leaves[at] for at in dots}
+    arrays, pull_back, (steps, start) = jax.vjp(laid_out, moving, has_aux=True)
     value, score = _value_and_score(
         steps, start, initial.diffuse_columns(primals[0]), arrays, options
     )
@@ -236,7 +236,7 @@ def _observation(now: Visit, given: Any) -> Float[Array, "n d"]:
 
 
 def _squares(groups: Columns) -> Array:
-    return sum((x**2).sum(1) for x in groups)
+    return functools.reduce(jnp.add, ((x**2).sum(1) for x in groups))
 
 
 _TERMS = {

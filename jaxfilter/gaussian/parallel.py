@@ -76,7 +76,7 @@ def means(steps: Steps, gains: Any, first: Columns, data: bool) -> Columns:
 
     def element(row: Any) -> _Affine:
         unit = *map(jnp.zeros_like, first), identity
-        *b, L = row[0].held(mean_step(*row, unit, data)[0], unit)
+        *b, L = row[0].held(mean_step(row[0], row[1], unit, data)[0], unit)
         return _Affine(L, tuple(b), None)
 
     elements = at_every_step(element, (steps, gains), len(steps))
@@ -116,7 +116,9 @@ def information(prior: Information, errors: Errors, precisions: Float[Array, "T 
 
 def _compose(early: _Affine, late: _Affine) -> _Affine:
     L, b = late.L, tuple(late.L @ old + new for old, new in zip(early.b, late.b, strict=True))
-    return _Affine(L @ early.L, b, None if late.M is None else L @ early.M @ L.T + late.M)
+    return _Affine(
+        L @ early.L, b, None if late.M is None or early.M is None else L @ early.M @ L.T + late.M
+    )
 
 
 def _before_each(join: Callable[[Any, Any], Any], first: Any, elements: Any) -> Any:

@@ -19,8 +19,8 @@ from jaxfilter.gaussian.recursions import (
     Errors,
     Gains,
     covariance_step,
-    mean_step,
     joined,
+    mean_step,
 )
 from jaxfilter.gaussian.system import Steps, all_rows
 
@@ -88,8 +88,8 @@ def covariances(
 
     if at_once:
         carries, unusable = parallel.covariances(steps, state.cov)
-        P, outputs = if_any(unusable, run, lambda: run(carries))
-        return Covariance(P, None), *outputs
+        P, (gains, kept) = if_any(unusable, run, lambda: run(carries))
+        return Covariance(P, None), gains, kept
     if state.factor is None:
         P, (gains, kept) = run()
         if steps.shared and 1 < gains.precision.shape[1] <= _MOST_JOINED:
@@ -100,8 +100,8 @@ def covariances(
         return keep(now, before @ before.T, after @ after.T)
 
     B, (gains, _), kept = factors(lax.stop_gradient(steps), state.factor, squared)
-    P, outputs = with_derivative_of((B @ B.T, (gains, kept)), run())
-    return Covariance(P, B), *outputs
+    P, (gains, kept) = with_derivative_of((B @ B.T, (gains, kept)), run())
+    return Covariance(P, B), gains, kept
 
 
 def factors(steps: Steps, B: Float[Array, "d d"], keep: Keep) -> tuple[Array, Any, Any]:
@@ -110,8 +110,8 @@ def factors(steps: Steps, B: Float[Array, "d d"], keep: Keep) -> tuple[Array, An
         after = now.held(after, B)
         return after, (outputs, keep(now, B, after))
 
-    B, outputs = sweep(step, B, steps, len(steps))
-    return B, *outputs
+    B, (outputs, kept) = sweep(step, B, steps, len(steps))
+    return B, outputs, kept
 
 
 def means(
@@ -135,7 +135,7 @@ def means(
 def impossible(steps: Steps, gains: Gains, errors: Errors, *means: Array) -> Bool[Array, "T n"]:
     """The observations that were certain, and are not what was expected from states like these."""
     certain, error = steps.observed.rows & (gains.precision == 0), jnp.abs(errors[0][..., 0])
-    terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ sum(map(jnp.abs, means))[:, 0]
+    terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ jnp.abs(jnp.hstack(means)).sum(1)
     return certain & (error > linalg.epsilon(error) ** 0.5 * terms)
 
 

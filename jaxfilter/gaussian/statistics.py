@@ -67,6 +67,7 @@ def smoothed_statistics(system: System, y: Float[Array, "T n"]) -> tuple[Statist
         (P, _), step, (r, N) = now.record.covs, now.step, now.predicted
         pairs = zip(now.record.covs, now.record.means, (now.previous, now.filtered), strict=True)
         (before, before_cov), (after, after_cov) = (smoothed(*one) for one in pairs)
+        assert N is not None
         moved, ahead_cov = step.moves.F @ P, step.moves.F.sandwich(P) + step.state_noise
         lagged = moved - ahead_cov @ N @ moved + over_delta(after, before)
         Q = dense(step.Q)

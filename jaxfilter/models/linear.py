@@ -246,6 +246,10 @@ class LinearGaussian(Model):
     def _diffuse_states(self) -> int:
         return sum(self.diffuse)
 
+    def _diffuse_damping(self) -> Float[Array, ""]:
+        diffuse, F = np.flatnonzero(self.diffuse), dense(loops.at_row(self._marked(), 0).transition)
+        return jnp.abs(jnp.linalg.det(F[diffuse][:, diffuse]))
+
     def _resolved(self, dtype: Any) -> Self:
         """The model in `dtype`, with its prior and its matrices spelt out."""
         model = cast(self._specialised(), dtype)
@@ -264,9 +268,14 @@ class LinearGaussian(Model):
             )
             return PerRow(value) if model._varies(name) else value
 
-        names = "transition", "transition_offset", "noise_loading", "transition_cov"
         return System(
-            *map(marked, (*names, "observation", "observation_offset", "observation_cov")),
+            F=marked("transition"),
+            c=marked("transition_offset"),
+            G=marked("noise_loading"),
+            Q=marked("transition_cov"),
+            H=marked("observation"),
+            d=marked("observation_offset"),
+            R=marked("observation_cov"),
             initial_mean=jnp.asarray(mean),
             initial_cov=linalg.symmetric(cov),
             nonzero=model._zeros.transition,

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core.checks import is_traced
 from jaxfilter.core.diagonal import dense
@@ -76,6 +76,9 @@ class LinearNonGaussian(Model):
     @property
     def _diffuse_states(self) -> int:
         return self.linear._diffuse_states
+
+    def _diffuse_damping(self) -> Float[Array, ""]:
+        return self.linear._diffuse_damping()
 
     def _as_state_space(self, dtype: Any) -> StateSpace:
         return linear_state_space(self.linear, dtype, self.transition_noise, self.observation_noise)

@@ -211,7 +211,7 @@ class Structural(Family):
             for name in self._parameters(1)
         }
         if self.trend:
-            # A trend of order k averages over about b rows when its variance is b^-2k of the noise's.
+            # A trend of order k averages about b rows when its variance is b^-2k of the noise's.
             widest = jnp.maximum(until_last(~jnp.isnan(y)).sum().astype(y.dtype) / 5, 3)
             grid["trend_var"] = (0.4 * (widest / 0.4) ** grid["trend_var"]) ** (-2 * self.trend)
         return grid, tuple(name for name in grid if name.endswith("_var"))

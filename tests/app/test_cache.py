@@ -7,7 +7,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.app.cache import cached_in
-from jaxfilter.methods.kalman import likelihood
+from jaxfilter.gaussian import likelihood
 
 Y = np.array([0.3, -1.0, np.nan, 2.0])
 
@@ -34,7 +34,7 @@ def test_a_later_run_traces_nothing_and_takes_new_numbers(tmp_path, monkeypatch)
 
 
 def test_settings_and_shapes_get_their_own_programs(tmp_path):
-    calls = [(Y, jf.Kalman()), (Y, jf.Kalman(burn_in=1)), (Y[:2], jf.Kalman())]
+    calls = [(Y, jf.Kalman()), (Y, jf.Kalman(burn_in=1)), (np.tile(Y, 50), jf.Kalman())]
     expected = [jf.log_likelihood(model(), *call) for call in calls]
     with cached_in(str(tmp_path)):
         found = [jf.log_likelihood(model(), *call) for call in calls]

@@ -7,8 +7,10 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
+import jaxfilter as jf
 from jaxfilter.core import kernels
 
 A = np.array([[0.5, 0.2], [-0.1, 0.9]])
@@ -36,6 +38,23 @@ def test_values_batches_and_gradients_are_those_of_the_plain_loop():
     assert_same(lambda f: f, A, XS[0])
     assert_same(lambda f: jax.vmap(f, (None, 0)), A, XS)
     assert_same(lambda f: jax.grad(lambda A: jax.vmap(f, (None, 0))(A, XS)[1][0].sum()), A)
+
+
+@pytest.mark.skipif(not kernels.NEEDED, reason="this XLA makes such kernels by itself")
+def test_a_filter_and_its_gradient_are_kernels(monkeypatch):
+    def count(transform):
+        jax.clear_caches()
+        score = transform(lambda A: jf.filter(model(A), XS[0], jf.Extended()).log_likelihood)
+        return jax.jit(score).lower(A).as_text().count("xla_cpu_small_call")
+
+    def model(A):
+        ones = {name: np.eye(2) for name in ("transition_cov", "observation", "observation_cov")}
+        return jf.LinearGaussian(transition=A, initial_cov=np.eye(2), **ones)
+
+    assert 0 < count(lambda f: f) < count(jax.grad)
+    monkeypatch.setattr(kernels, "NEEDED", False)
+    assert count(lambda f: f) == 0
+    jax.clear_caches()
 
 
 def test_an_argument_may_lose_its_use():

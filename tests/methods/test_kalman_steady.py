@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.gaussian import likelihood, passes
 
 ROWS = 400
 RNG = np.random.default_rng(0)
@@ -36,12 +37,35 @@ OFFSETS = {"transition_offset": RNG.normal(size=(ROWS, 2)), "observation_offset"
     ],
 )
 def test_with_gaps_after_settling_and_with_none(changes, method):
-    # The smallest scale settles too slowly to coast at all.
+    # The smallest scale settles too slowly for any gains to be used again.
     for scale in (1.0, 1e-2, 1e-9):
         for y in (Y, GAPPY):
             arguments = model(scale, **changes), y, method
             expected = jf.filter(*arguments, save="mean").log_likelihood
             np.testing.assert_allclose(jf.log_likelihood(*arguments), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_only_a_settled_covariance_is_spared(monkeypatch, dtype):
+    blocks, covariances = [], passes.covariances
+
+    def counting(*arguments):
+        jax.debug.callback(lambda: blocks.append(1))
+        return covariances(*arguments)
+
+    @jax.jit
+    def run(scale, y):
+        system = model(scale)._system(dtype)
+        return likelihood.log_likelihood(system, y, y == y, passes.Options())
+
+    def computed(scale, y):
+        blocks.clear()
+        run(scale, y.astype(dtype)).block_until_ready()
+        jax.effects_barrier()
+        return len(blocks)
+
+    monkeypatch.setattr(passes, "covariances", counting)
+    assert computed(1.0, Y) <= 3 < computed(1.0, GAPPY) < computed(1e-9, Y) == -(-ROWS // 32)
 
 
 def test_members_of_a_batch_settle_and_have_gaps_apart():

@@ -146,8 +146,8 @@ class _Linearised(GeneralMethod):
         return value, _sandwich(slope, cov) + noise
 
     def _run(self, model: Any, belief: Any, y: Rows, keep: Any = None, start: int = 0) -> Any:
-        def run(method: Method, *arrays: Any) -> Any:
-            return Method._run(method, *arrays, keep, start)
+        def run(method: Method, model: Any, belief: Any, y: Rows) -> Any:
+            return Method._run(method, model, belief, y, keep, start)
 
         return vectorised(run, self, model, belief, y)
 

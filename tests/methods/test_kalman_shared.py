@@ -1,0 +1,84 @@
+"""One model and many sequences, against the dense Gaussian and against one sequence at a time."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfilter as jf
+from jaxfilter.gaussian import likelihood
+from tests.reference import Joint, assert_close, random_data, random_model
+
+ROWS, WEIGHTS = 7, np.array([1.0, -2.0, 0.5])
+
+
+def batches(series):
+    complete = np.stack([random_data(seed, ROWS, series, missing=0) for seed in range(3)])
+    whole_steps, entries, padded, different = (complete.copy() for _ in range(4))
+    whole_steps[:, 2] = entries[:, 2, 0] = different[1, 2, 0] = np.nan
+    padded[:, 1] = padded[0, 5:] = padded[2, 3:] = np.nan
+    return {
+        "complete": complete,
+        "steps": whole_steps,
+        "entries": entries,
+        "padded": padded,
+        "different": different,
+    }
+
+
+# The last has enough outputs to be collapsed.
+@pytest.mark.parametrize(
+    ("states", "series", "diffuse"),
+    [
+        (2, 2, True),
+        pytest.param(2, 2, None, marks=pytest.mark.slow),
+        pytest.param(2, 5, True, marks=pytest.mark.slow),
+    ],
+)
+def test_the_gradient_of_a_weighted_sum(states, series, diffuse):
+    model = random_model(0, states, series, diffuse=diffuse)
+    each = jax.jit(jax.value_and_grad(jf.log_likelihood))
+    whole = jax.jit(
+        jax.value_and_grad(lambda m, ys: jax.vmap(jf.log_likelihood, (None, 0))(m, ys) @ WEIGHTS)
+    )
+    for one in [model] if diffuse else [model, model.replace(initial_cov=1e9 * np.eye(states))]:
+        for ys in batches(series).values():
+            expected = jax.tree.map(
+                lambda *x: np.stack(x, -1) @ WEIGHTS, *(each(one, y) for y in ys)
+            )
+            found = whole(one, ys)
+            assert_close(
+                found[0], [Joint(one, ROWS, True).solve(y)["log_likelihood"] for y in ys] @ WEIGHTS
+            )
+            for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+                np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("verb", "series"), [("filter", 2), ("smooth", 5)])
+def test_moments_with_offsets_of_their_own(verb, series):
+    model = random_model(0, 2, series, diffuse=True)
+    offsets = np.random.default_rng(0).normal(size=(3, 2))
+    run = jax.jit(jax.vmap(lambda c, y: getattr(jf, verb)(model.replace(transition_offset=c), y)))
+    for ys in batches(series).values():
+        found = run(offsets, ys)
+        for at, (c, y) in enumerate(zip(offsets, ys, strict=True)):
+            answer = Joint(model.replace(transition_offset=c), ROWS).solve(y)
+            assert_close(found.mean[at], answer[verb][0])
+            assert_close(found.cov[at], answer[verb][1])
+            assert_close(found.log_likelihood[at], answer["log_likelihood"])
+
+
+def test_which_batches_share_and_which_are_collapsed(monkeypatch):
+    def outputs_seen(system, steps, counted):
+        return steps.y.rows.sum() * 0 + 1e6 * counted.shape[1]
+
+    monkeypatch.setattr(likelihood, "of_first_steps", outputs_seen)
+    model = random_model(0, 1, 3, correlated=False).replace(
+        initial_cov="stationary", transition=0.5
+    )
+    expected = {"complete": 1, "steps": 1, "entries": 3, "padded": 1, "different": 0}
+    vmapped = jax.jit(jax.vmap(lambda y: jf.log_likelihood(model, y)))
+    for name, ys in batches(3).items():
+        for found in (vmapped(ys), jf.batch(lambda y: jf.log_likelihood(model, y), ys, chunk=3)):
+            assert (np.round(found / 1e6) == expected[name]).all(), name
+    jax.clear_caches()  # they hold the stand-in

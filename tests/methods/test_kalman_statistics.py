@@ -1,0 +1,59 @@
+"""Disturbances, lag-one covariances and EM's sums, against the dense Gaussian."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxfilter.gaussian.statistics import smoothed_statistics
+from tests.reference import Joint, assert_close, random_data, random_model
+
+ROWS, D, N = 6, 3, 2
+
+
+@pytest.mark.parametrize(
+    "diffuse", [[True, False, True], pytest.param(None, marks=pytest.mark.slow)]
+)
+def test_all_follow_from_the_joint_posterior(diffuse):
+    model, y = random_model(0, D, N, diffuse=diffuse), random_data(0, ROWS, N, missing=0)
+    y[2], y[4, 0] = np.nan, np.nan
+    found, sums = jax.jit(lambda m: smoothed_statistics(m._system(y.dtype), y))(model)
+    # The joint posterior of a model with one step more, whose first state stands for x₀.
+    first = {
+        "transition": np.eye(D),
+        "transition_offset": np.zeros(D),
+        "noise_loading": np.zeros((D, D - 1)),
+    }
+    longer = model.replace(
+        **{n: np.stack([x] + [getattr(model, n)] * ROWS) for n, x in first.items()}
+    )
+    *_, (mean, cov, total) = Joint(longer, ROWS + 1).condition(np.vstack([[np.nan] * N, y]))
+    mean, cov = np.append(mean.astype(float), 1), np.pad(cov.astype(float), (0, 1))
+
+    # Each quantity is a matrix on the joint vector, whose last entry is the constant 1.
+    unit, one = np.eye(len(mean)), np.eye(len(mean))[-1]
+    x = unit[: (ROWS + 1) * D].reshape(-1, D, len(mean))
+    series = unit[(ROWS + 1) * D + N : -1].reshape(-1, N, len(mean)) - np.outer(
+        model.observation_offset, one
+    )
+    pushes = x[1:] - model.transition @ x[:-1] - np.outer(model.transition_offset, one)
+    v, w = np.linalg.pinv(model.noise_loading) @ pushes, series - model.observation @ x[1:]
+
+    assert_close(found.log_likelihood, total)
+    assert_close(found.mean, x @ mean)
+    assert_close(found.cov, x @ cov @ x.mT)
+    assert_close(found.lag_one_cov, x[1:] @ cov @ x[:-1].mT)
+    for ours, noise, prior in [
+        (found.transition_noise, v, model.transition_cov),
+        (found.observation_noise, w, model.observation_cov),
+    ]:
+        assert_close(ours.mean, noise @ mean)
+        assert_close(ours.cov, noise @ cov @ noise.mT)
+        explained = np.einsum("tii->ti", prior - noise @ cov @ noise.mT)
+        residuals = noise @ mean / np.sqrt(np.where(explained > 1e-10, explained, np.nan))
+        assert_close(ours.auxiliary_residuals, residuals, 1e-7)
+    named, second = {"x": x[1:], "p": x[:-1], "y": series}, cov + np.outer(mean, mean)
+    for name, ours in sums._asdict().items():
+        expected = (
+            named[name] @ mean if len(name) == 1 else named[name[0]] @ second @ named[name[1]].mT
+        )
+        assert_close(ours, expected.sum(0))
