@@ -7,12 +7,32 @@ import jax
 import numpy as np
 
 from jaxfilter.core.batching import is_tracing
-from jaxfilter.core.pytree import by_numpy
+from jaxfilter.core.method import Method
+from jaxfilter.core.pytree import by_numpy, replace
+from jaxfilter.core.results import Save
 
 _GRAIN = 32
 _MOST_REMEMBERED = 1000
 
 _lengths: dict[Hashable, set[int]] = {}
+
+
+def padded(
+    call: Hashable, method: Method, model: Any, y: Any, rest: tuple[Any, ...], ahead: int
+) -> Any:
+    """A verb's arguments with more rows, if the call is plain and the method can pass over them."""
+    longer = method._for_length(np.int32(len(y)))
+    if longer is None or not is_plain(model, y, rest):
+        return method, model, y, rest
+    shapes = jax.tree.structure((method, model, rest)), model.state_size, y.shape[1], y.dtype
+    size = rounded_up(len(y), (call, shapes))
+
+    def with_readout(save: Any) -> Any:
+        varies = isinstance(save, Save) and np.ndim(save.readout) == 3
+        return replace(save, readout=with_rows(save.readout, size)) if varies else save
+
+    model = model._with_rows(lambda array: with_rows(array, size + ahead))
+    return longer, model, with_rows(y, size, np.nan), tuple(map(with_readout, rest))
 
 
 def is_plain(*arguments: Any) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfilter import lengths
@@ -47,7 +46,7 @@ def filter(
         quantiles: Probabilities whose quantiles to store too.
     """
     model, y, method, key = arguments(model, y, method, key)
-    return _attempt(_states, "filter", method, model, y, key, _save(save, quantiles))
+    return _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
 
 
 def smooth(
@@ -77,7 +76,9 @@ def smooth(
             raise ValueError(
                 f"readout must have shape (k, {size}) or ({len(y)}, k, {size}); got {readout.shape}"
             )
-    return _attempt(_states, "smooth", method, model, y, key, _save(save, quantiles, readout))
+    return _attempt(
+        _states, "smooth", method, model, y, key, _save(save, quantiles, readout), time_axis=0
+    )
 
 
 def log_likelihood(
@@ -117,7 +118,7 @@ def forecast(
     """The next `steps` observations. Time-varying arrays must cover those rows too."""
     steps = checks.whole_number("steps", steps, most=MOST_ROWS)
     model, y, method, key = arguments(model, y, method, key, ahead=steps)
-    return _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles))
+    return _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
 
 
 def sample(
@@ -126,7 +127,7 @@ def sample(
     """`n` whole paths of the state, drawn given all of `y`. Under `jit`, a failure gives NaN."""
     n, key = checks.whole_number("n", n), checks.random_key(key, "sample")
     model, y, method, _ = arguments(model, y, method, key)
-    return _attempt(_sample, n, method, model, y, key)
+    return _attempt(_sample, n, method, model, y, key, time_axis=1)
 
 
 def simulate(model: Model, steps: int, *, key: PRNGKeyArray) -> Simulation:
@@ -144,35 +145,23 @@ def _save(save: str, quantiles: Sequence[float], readout: Any = None) -> Save:
 
 
 def _attempt(
-    program: Callable[..., Any], setting: Any, method: Method, model: Any, y: Any, *rest: Any
+    program: Callable[..., Any],
+    setting: Any,
+    method: Method,
+    model: Model,
+    y: Rows,
+    *rest: Any,
+    ahead: int = 0,
+    time_axis: int | None = None,
 ) -> Any:
-    rows, padded = len(y), method._for_length(np.int32(len(y)))
-    if padded is not None and lengths.is_plain(model, y, rest):
-        kind = (
-            program,
-            setting,
-            jax.tree.structure((method, model, rest)),
-            model.state_size,
-            y.shape[1],
-            y.dtype,
-        )
-        size = lengths.rounded_up(rows, kind)
-        method, y = padded, lengths.with_rows(y, size, np.nan)
-        ahead = setting if program is _forecast else 0
-        model = model._with_rows(lambda x: lengths.with_rows(x, size + ahead))
-        rest = tuple(_with_readout_rows(x, size) for x in rest)
+    """The model covers `ahead` rows after `y`. The answer has those of `y` along `time_axis`."""
+    rows = len(y)
+    method, model, y, rest = lengths.padded((program, setting), method, model, y, rest, ahead)
     answer, status = program(setting, method, model, y, *rest)
     if (failure := known_status(status)) and (careful := method._retry(failure)) is not None:
         answer, status = program(setting, careful, model, y, *rest)
     raise_on_failure(status)
-    if len(y) > rows and program in (_states, _sample):
-        return lengths.cut(answer, rows, axis=int(program is _sample))
-    return answer
-
-
-def _with_readout_rows(save: Any, rows: int) -> Any:
-    varies = isinstance(save, Save) and np.ndim(save.readout) == 3
-    return replace(save, readout=lengths.with_rows(save.readout, rows)) if varies else save
+    return answer if time_axis is None or len(y) == rows else lengths.cut(answer, rows, time_axis)
 
 
 def _judged(result: Result, model: Model, y: Rows) -> tuple[Result, Array]:

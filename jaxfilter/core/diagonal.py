@@ -58,8 +58,10 @@ def came_from_diag(value: Any) -> bool:
 
     This reads JAX's record of the trace. Where that has changed, the answer is no.
     """
+    if not isinstance(value, jax.core.Tracer):
+        return False
     for inner in ("primal", "val"):  # under `grad` and `vmap`
-        if isinstance(value, jax.core.Tracer) and inner in dir(value):
+        if isinstance(getattr(value, inner, None), jax.core.Tracer):
             return came_from_diag(getattr(value, inner))
     try:
         program, (vector,) = value.parent.params["jaxpr"], value.parent.in_tracers

@@ -27,7 +27,7 @@ _MOST_TERMS = 255
 _MOST_UNROLLED = 32
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _ELEMENTWISE = set(
-    """abs add add_any and bitcast_convert_type convert_element_type copy cos div eq exp ge gt
+    """abs add add_any and convert_element_type copy cos div eq exp ge gt
     integer_pow is_finite le log lt max min mul ne neg not or rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub
     xor""".split()  # noqa: SIM905
@@ -170,10 +170,20 @@ def _spread(x: Any, lanes: int) -> Any:
     return lax.broadcast_in_dim(x, (*jnp.shape(x), lanes), range(jnp.ndim(x)))
 
 
-def _product(given: Flags, lanes: int, a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Any:
+def _product(
+    given: Flags,
+    lanes: int,
+    a: Any,
+    b: Any,
+    *,
+    dimension_numbers: Any,
+    preferred_element_type: Any,
+    **_: Any,
+) -> Any:
     """A matrix product as multiplications and a sum, which XLA stores once for all its readers."""
     (i, j), (shared, _) = dimension_numbers
-    if shared or len(i) != 1 or a.dtype != b.dtype:
+    types = {a.dtype, b.dtype, preferred_element_type or a.dtype}
+    if shared or len(i) != 1 or len(types) > 1 or not jnp.issubdtype(a.dtype, jnp.floating):
         return None
     a, b = (x if flag else x[..., None] for x, flag in zip((a, b), given, strict=True))
     a, b = jnp.moveaxis(a, i[0], -2), jnp.moveaxis(b, j[0], 0)

@@ -52,7 +52,9 @@ class Moments(Module):
         if self.var is None:
             raise ValueError("no variances were stored; use save='var' or save='cov'")
         return (
-            root(self.var) if is_traced(self.var) else by_numpy(lambda xp, x: xp.sqrt(x), self.var)
+            root(self.var)
+            if is_traced(self.var)
+            else by_numpy(lambda xp, x: xp.sqrt(xp.maximum(x, 0)), self.var)
         )
 
     def quantile(self, level: float) -> Float[Array, "T ..."]:

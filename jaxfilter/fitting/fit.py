@@ -87,7 +87,11 @@ def fit(
             y = lengths.with_rows(y, size, np.nan)
     result = run_fit(optimizer, max_steps, build, Space(parameters), starts, y, method, key)
     # JAX sorts the keys of a dict, and the user's order reads better.
-    result = replace(result, _names=tuple(parameters), y=lengths.cut(result.y, rows))
+    result = replace(
+        result,
+        _names=tuple(parameters),
+        y=lengths.cut(result.y, rows) if len(y) > rows else result.y,
+    )
     raise_on_failure(result.status)
     return result
 

@@ -145,7 +145,12 @@ def posterior(information: Information) -> Posterior:
     inverse = each(substitute, jnp.zeros_like(U), (index, U), reverse=True)[0]
     root = inverse * lax.rsqrt(D)
     finite, unknown = root * ~diffuse, lax.stop_gradient(root * diffuse)
-    return Posterior(inverse @ z[:, None], finite - unknown @ (unknown.T @ finite), unknown, sizes)
+
+    def determined(x: Array) -> Array:
+        """In the limit, δ keeps its prior mean in the directions that nothing has seen."""
+        return x - unknown @ (unknown.T @ x)
+
+    return Posterior(determined(inverse @ z[:, None]), determined(finite), unknown, sizes)
 
 
 def least_squares(

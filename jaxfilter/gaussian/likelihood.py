@@ -15,13 +15,15 @@ from jaxfilter.core.batching import if_any
 from jaxfilter.core.derivatives import rebuilt
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerRow
+from jaxfilter.core.pytree import replace
+from jaxfilter.core.sharing import until_last
 from jaxfilter.gaussian import backward, blocked, filtering, initial, passes, steady
 from jaxfilter.gaussian.backward import Forward, Visit, expected_outer
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.passes import Covariance, Options
 from jaxfilter.gaussian.recursions import Columns
-from jaxfilter.gaussian.system import Steps, System, times, unpadded
+from jaxfilter.gaussian.system import Steps, System, times, unpadded, without_padding
 
 _OF_STEPS = "F", "c", "G", "Q", "H", "R", "y"
 
@@ -72,12 +74,15 @@ def log_likelihood(system: System, y: Rows, observed: Observed, options: Options
     return _sums(system, y, observed, options).log_likelihood(options.concentrate)
 
 
-def of_first_steps(system: System, steps: Steps, counted: Observed) -> Float[Array, ""]:
-    """The log-likelihood of the `counted` observations, which must be the first of `steps`.
+def of_first_steps(system: System, y: Rows, observed: Observed) -> Float[Array, ""]:
+    """The log-likelihood of a `y` that has the gaps of `observed` until it ends, maybe sooner.
 
     Its derivative is JAX's own, which sums over a batch before it goes back through covariances
     that the batch shares. The score would need them for each length.
     """
+    counted = ~jnp.isnan(y)
+    c, d = without_padding((system.c, system.d), until_last(counted))
+    system, steps = unpadded(replace(system, c=c, d=d), jnp.where(counted, y, 0), observed)
     start, diffuse, steps = initial.split(system), initial.diffuse_columns(system), steps.prepared()
     gains = passes.covariances(steps, Covariance(start.cov, None))[1]
     (last,), errors, _ = passes.means(steps, gains, (start.mean,))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.linalg import symmetric
+from jaxfilter.core.pytree import choose
 from jaxfilter.gaussian.information import Information, absorb
 from jaxfilter.gaussian.recursions import (
     Backward,
@@ -25,6 +26,9 @@ from jaxfilter.gaussian.recursions import (
     undo_updates,
 )
 from jaxfilter.gaussian.system import Steps
+
+# Up to this length, doubling every span in a loop does a little more work, and compiles far sooner.
+_MOST_DOUBLED = 1024
 
 
 class _Filtering(NamedTuple):
@@ -123,4 +127,13 @@ def _compose(early: _Affine, late: _Affine) -> _Affine:
 
 def _before_each(join: Callable[[Any, Any], Any], first: Any, elements: Any) -> Any:
     shifted = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, elements)
-    return lax.associative_scan(jax.vmap(join), shifted)
+    length = len(jax.tree.leaves(shifted)[0])
+    if length > _MOST_DOUBLED:
+        return lax.associative_scan(jax.vmap(join), shifted)
+
+    def double(spans: Any, reach: Array) -> tuple[Any, None]:
+        earlier = jnp.arange(length, dtype=reach.dtype) - reach
+        joined = jax.vmap(join)(jax.tree.map(lambda x: x[jnp.maximum(earlier, 0)], spans), spans)
+        return jax.vmap(choose)(earlier >= 0, joined, spans), None
+
+    return lax.scan(double, shifted, 2 ** jnp.arange((length - 1).bit_length()))[0]

@@ -142,12 +142,17 @@ def unpadded(
     """For a likelihood, to which nothing after the last observation matters, even if it is NaN."""
     observed = ~jnp.isnan(y) if observed is None else observed
     active = until_last(observed)
+    system = without_padding(system, active)
+    return system, observe(system, y, observed, active)
+
+
+def without_padding(arrays: Any, active: Bool[Array, " T"]) -> Any:
+    """With the first row in place of each that is not `active`."""
 
     def cleaned(rows: Array) -> Array:
         return jnp.where(jnp.expand_dims(active, range(1, rows.ndim)), rows, rows[:1])
 
-    system = map_rows(cleaned, system)
-    return system, observe(system, y, observed, active)
+    return map_rows(cleaned, arrays)
 
 
 def _decorrelated(

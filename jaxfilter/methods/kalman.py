@@ -20,13 +20,13 @@ from jaxfilter.core.loops import PerRow
 from jaxfilter.core.method import Key, Method, Row, Rows, Time
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.sharing import with_shared_gaps
+from jaxfilter.core.sharing import until_last, with_shared_gaps
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
 from jaxfilter.gaussian.collapse import collapsed_if_possible
 from jaxfilter.gaussian.filtering import Belief, Filtered
 from jaxfilter.gaussian.passes import Options
-from jaxfilter.gaussian.system import System, all_rows, observe, unpadded
+from jaxfilter.gaussian.system import System, all_rows, observe
 from jaxfilter.models.linear import LinearGaussian
 
 Observed = Bool[Array, "T n"]
@@ -87,23 +87,20 @@ class Kalman(Method):
         return mean if model.d is None else mean + model.d, cov + dense(model.R)
 
     def log_likelihood(self, model: LinearGaussian, y: Rows, key: Key) -> tuple[Array, Array]:
+        # The score would store a vector for each step. JAX's own derivative needs a proper prior.
         if self._checkpoint and not (any(model.diffuse) or self.concentrate or self.parallel):
-            stepwise = replace(
-                self, _length=unpadded(model._system(y.dtype, len(y)), y)[1].active.rows.sum()
-            )
+            stepwise = replace(self, _length=until_last(~jnp.isnan(y)).sum())
             return Method.log_likelihood(stepwise, model, y, key)
 
         def of_all(observed: Observed, y: Rows, system: System, _: None) -> Array:
             return likelihood.log_likelihood(system, y, observed, self._options)
 
         def of_first(observed: Observed, y: Rows, system: System, _: None) -> Array:
-            present = ~jnp.isnan(y)
-            system, steps = unpadded(system, jnp.where(present, y, 0), observed)
-            return likelihood.of_first_steps(system, steps, present)
+            return likelihood.of_first_steps(system, y, observed)
 
         system = model._system(y.dtype, len(y))
         if self._options == Options():
-            # A plain call takes no derivative, so it can afford to compile both ways.
+            # Collapsing compiles both ways, which is too long a wait for a lone derivative.
             alone = of_all if self._length is None else _collapsing(of_all, jnp.add)
             value = self._run_shared(
                 alone, system, y, None, _collapsing(of_first, jnp.add), padded=True
@@ -232,6 +229,8 @@ class Kalman(Method):
         padded: bool = False,
     ) -> Any:
         """`run`, or `shared` for a batch that can share its covariances. See `with_shared_gaps`."""
+        if self.parallel:  # whose steps are wide already
+            return run(~jnp.isnan(y), y, system, rest)
         if not self._may_share or self._length is not None:
             return vectorised(run, ~jnp.isnan(y), y, system, rest)
         names = "c", "d", "initial_mean"  # which move the means alone

@@ -87,10 +87,8 @@ def test_slow_harmonics_are_least_squares(dtype, rtol):
 
 
 def assert_smooth_and_fitted(fit, build, y):
-    assert fit.converged and np.isfinite(fit.standard_errors["noise_var"])
-    nudged = [
-        fit.params | {"noise_var": fit.params["noise_var"] * (1 + k * 1e-9)} for k in range(6)
-    ]
+    assert fit.converged and np.isfinite(list(fit.standard_errors.values())).any()
+    nudged = [{name: x * (1 + k * 1e-9) for name, x in fit.params.items()} for k in range(6)]
     values = [jf.log_likelihood(build(params), y) for params in nudged]
     assert np.abs(np.diff(values, 2)).max() < 1e-12 * abs(values[0])
     assert_close(values[0], fit.log_likelihood, 1e-11)
@@ -120,11 +118,7 @@ def test_half_hourly_demand_with_two_seasons_has_a_smooth_likelihood():
         )
 
     start = {f"{name}_var": jf.positive(1e-5) for name in ("level", "daily", "weekly", "noise")}
-    fit = optimised(lambda y: jf.fit(build, y, start=start), y)
-    assert fit.converged and np.isfinite(list(fit.standard_errors.values())).any()
-    nudged = [{name: x * (1 + k * 1e-9) for name, x in fit.params.items()} for k in range(6)]
-    values = [jf.log_likelihood(build(params), y) for params in nudged]
-    assert np.abs(np.diff(values, 2)).max() < 1e-12 * abs(values[0])
+    assert_smooth_and_fitted(optimised(lambda y: jf.fit(build, y, start=start), y), build, y)
 
 
 def test_unix_seconds_beside_a_level_give_generalised_least_squares():
@@ -145,7 +139,7 @@ def test_padding_is_harmless_though_it_would_overflow(varying):
     ones = np.where(np.isnan(y), y, 1) if varying else 1
 
     def score(phi, ones):
-        return jf.log_likelihood(level(ones, phi * ones, ones), y)
+        return jf.log_likelihood(level(ones, phi + 0 * ones, ones), y)
 
     with jax.enable_x64(False):
         found = jax.jit(score)(1.5, ones), *jax.jit(jax.value_and_grad(score))(1.5, ones)

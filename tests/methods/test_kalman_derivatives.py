@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, hadamard
 
 import jaxfilter as jf
 from tests.reference import precise_log_likelihood, random_cov, random_data
@@ -44,8 +44,8 @@ def regressors(rng):
 
 
 def explosive_without_noise(rng):
-    basis = np.linalg.qr(rng.normal(size=(4, 4)))[0]
-    F, Q = (basis * x @ basis.T for x in ([1.5, 1, 0.9, 0.5], [0, 0.1, 1, 1]))
+    basis = hadamard(4) / 2  # which rounds nothing, so Q stays singular
+    F, Q = (basis * x @ basis.T for x in ([1.5, 1, 0.875, 0.5], [0, 0.125, 1, 1]))
     return F, Q, *dense(rng)[2:]
 
 

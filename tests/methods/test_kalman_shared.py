@@ -29,13 +29,16 @@ def batches(series):
 @pytest.mark.parametrize(
     ("states", "series", "diffuse"),
     [
-        (2, 2, True),
+        pytest.param(2, 2, True, marks=pytest.mark.slow),
+        (1, 2, "stationary"),
         pytest.param(2, 2, None, marks=pytest.mark.slow),
         pytest.param(2, 5, True, marks=pytest.mark.slow),
     ],
 )
 def test_the_gradient_of_a_weighted_sum(states, series, diffuse):
-    model = random_model(0, states, series, diffuse=diffuse)
+    model = random_model(0, states, series, diffuse=diffuse is True)
+    if diffuse == "stationary":
+        model = model.replace(transition=0.5, initial_cov=diffuse)
     each = jax.jit(jax.value_and_grad(jf.log_likelihood))
     whole = jax.jit(
         jax.value_and_grad(lambda m, ys: jax.vmap(jf.log_likelihood, (None, 0))(m, ys) @ WEIGHTS)
@@ -69,8 +72,8 @@ def test_moments_with_offsets_of_their_own(verb, series):
 
 
 def test_which_batches_share_and_which_are_collapsed(monkeypatch):
-    def outputs_seen(system, steps, counted):
-        return steps.y.rows.sum() * 0 + 1e6 * counted.shape[1]
+    def outputs_seen(system, y, observed):
+        return jax.numpy.array(1e6 * y.shape[1])
 
     monkeypatch.setattr(likelihood, "of_first_steps", outputs_seen)
     model = random_model(0, 1, 3, correlated=False).replace(
