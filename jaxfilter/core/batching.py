@@ -43,9 +43,9 @@ def if_any(
     return lax.cond(any_in_batch(flag), then, otherwise)
 
 
-def vectorised_if_looping(function: Callable[..., Any], *arguments: Any) -> Any:
+def vectorised_linear(function: Callable[..., Any], *arguments: Any) -> Any:
     """For the linear part of a derivative, which is often one sum that gains nothing from lanes."""
-    return _call(None, False, function, *arguments, only_loops=True)
+    return _call(None, False, function, *arguments, linear=True)
 
 
 def _call(
@@ -53,7 +53,7 @@ def _call(
     flags: Any,
     function: Callable[..., Any],
     *arguments: Any,
-    only_loops: bool = False,
+    linear: bool = False,
 ) -> Any:
     """With a `size`, every result has a batch axis first, and so have the `flags`' arguments."""
     values, structure = jax.tree.flatten(arguments)
@@ -61,8 +61,8 @@ def _call(
     members = (calls.example(jax.typeof(x), flag) for x, flag in zip(values, flags, strict=True))
     jaxpr, consts, results = calls.traced(function, *jax.tree.unflatten(structure, members))
     params = {"jaxpr": jaxpr, "batched": (False,) * len(consts) + tuple(flags), "size": size}
-    has_loop = any(eqn.primitive.name == "scan" for eqn in calls.operations(jaxpr))
-    run = _plainly if jaxpr.effects or (only_loops and not has_loop) else _VECTORISED.bind
+    has_flow = any(eqn.primitive.name in ("scan", "cond") for eqn in calls.operations(jaxpr))
+    run = _plainly if jaxpr.effects or (linear and not has_flow) else _VECTORISED.bind
     return results.unflatten(run(*consts, *values, **params))
 
 
@@ -140,7 +140,7 @@ def _batched(values: Any, axes: Any, *, jaxpr: Any, batched: Any, size: int | No
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, batched: Any, size: int | None) -> Any:
     def call_linear(function: Any, linear: Any, dots: dict[int, Any]) -> Any:
         flags = size is not None, {at: batched[at] for at in dots}
-        return _call(size, flags, function, linear, dots, only_loops=True)
+        return _call(size, flags, function, linear, dots, linear=True)
 
     call = functools.partial(_call, size, tuple(batched))
     return calls.differentiated(jaxpr, primals, tangents, call, call_linear)

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from jaxfilter.core import calls
-from jaxfilter.core.batching import any_in_batch, vectorised, vectorised_if_looping
+from jaxfilter.core.batching import any_in_batch, vectorised, vectorised_linear
 
 Observed = Bool[Array, "T n"]
 
@@ -96,7 +96,7 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, **_: Any) -> An
             regrouped, values[own.start], values[own.start + 1 : own.stop], model
         )
 
-    return calls.differentiated(jaxpr, primals, tangents, call, vectorised_if_looping)
+    return calls.differentiated(jaxpr, primals, tangents, call, vectorised_linear)
 
 
 _SHARED = calls.primitive("with_shared_gaps", calls.run)
