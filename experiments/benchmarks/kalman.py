@@ -62,6 +62,8 @@ def likelihoods(
         "dynamax": of(System.with_dynamax),
         "cuthbert": of(System.with_cuthbert),
     }
+    if ys.dtype == np.float32:  # where its likelihoods of these series are off by up to a half
+        del functions["cuthbert"]
     jobs: dict[str, Job] = {}
     for name, function in functions.items():
         if series == 1:

@@ -14,7 +14,7 @@ LIMIT = "Numba limit"  # checked and timed like a peer, but not raced
 BATCH = "jf.batch"  # ours again, on every core
 _ROUNDS = 7
 # A short job is repeated within its turn, and a long one gets fewer turns.
-_TURN_SECONDS, _PATIENCE_SECONDS = 0.2, 15.0
+_TURN_SECONDS, _PATIENCE_SECONDS = 0.1, 5.0
 
 BOTH = "float32", "float64"
 

@@ -134,9 +134,14 @@ def means(
 
 def impossible(steps: Steps, gains: Gains, errors: Errors, *means: Array) -> Bool[Array, "T n"]:
     """The observations that were certain, and are not what was expected from states like these."""
-    certain, error = steps.observed.rows & (gains.precision == 0), jnp.abs(errors[0][..., 0])
-    terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ jnp.abs(jnp.hstack(means)).sum(1)
-    return certain & (error > linalg.epsilon(error) ** 0.5 * terms)
+    certain = steps.observed.rows & (gains.precision == 0)
+
+    def missed() -> Array:
+        error, size = jnp.abs(errors[0][..., 0]), jnp.abs(jnp.hstack(means)).sum(1)
+        terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ size
+        return certain & (error > linalg.epsilon(error) ** 0.5 * terms)
+
+    return if_any(certain.any(), missed, lambda: certain) if steps.shared else missed()
 
 
 def ruled_out(sums: Sums, impossible: Bool[Array, "..."]) -> Sums:
