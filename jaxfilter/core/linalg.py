@@ -130,6 +130,26 @@ def solve_general(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Fl
     return order.astype(work.dtype) @ work[:, size:]
 
 
+def triangularised(
+    columns: Float[Array, "c m"], right: Float[Array, "k m"]
+) -> tuple[Float[Array, "c c"], Float[Array, "c k"], Float[Array, "k m"]]:
+    """R, Qᵀ `right` and what is left of `right`, by modified Gram-Schmidt. Columns are rows here.
+
+    It calls no LAPACK, for the reason given at `solve_general`.
+    """
+
+    def project(left: tuple[Array, Array], at: Array) -> Any:
+        column = left[0][at]
+        unit = column * root(reciprocal(column @ column, column @ column > 0))
+        shares = jnp.where(jnp.arange(len(columns)) >= at, left[0] @ unit, 0), left[1] @ unit
+        return tuple(
+            x - share[:, None] * unit for x, share in zip(left, shares, strict=True)
+        ), shares
+
+    (_, rest), (R, seen) = lax.scan(project, (columns, right), jnp.arange(len(columns)))
+    return R, seen, rest
+
+
 def factor(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular L with L Lᵀ = `cov`, which may be singular."""
     if cov.shape[-1] <= 1:

@@ -122,7 +122,7 @@ def forward(
 
     found, sums = None, Sums.of(Innovations.plain(errors[0], precisions))
     if columns:
-        found, sums = least_squares(diffuse, errors, precisions, options.parallel)
+        found, sums = least_squares(diffuse, errors, precisions, options.parallel or steps.shared)
     return Forward(found, passes.ruled_out(sums, impossible.any()), last[1], revisit)
 
 

@@ -17,9 +17,6 @@ from jaxfilter.core import linalg, loops, series
 from jaxfilter.core.loops import PerRow, each
 from jaxfilter.gaussian.recursions import Errors
 
-# From this many observations to a step, one tall QR beats rotating them in one by one.
-_FEWEST_FOR_QR = 3
-
 
 class Information(NamedTuple):
     """U δ = z + noise of precision D. U has a unit diagonal, which is not stored."""
@@ -69,11 +66,14 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, innovations: Innovations, axis: int | None = None) -> "Sums":
         error, precision, spent = innovations
-        used, log = precision != 0, series.log if error.dtype.itemsize == 8 else jnp.log
-        logs = np.log(2 * np.pi).item() - log(jnp.where(used, precision, 1))
-        squares = jnp.where(used & ~spent, error * precision * error, 0)
-        terms = (used & ~spent).astype(error.dtype), jnp.where(used, logs, 0), squares
-        return cls(*(term.sum(axis) for term in terms))
+        used = precision != 0
+        counted, positive = used & ~spent, jnp.where(used, precision, 1)
+        logs = series.sum_of_logs(positive) if axis is None else series.log(positive).sum(axis)
+        return cls(
+            counted.astype(error.dtype).sum(axis),
+            used.astype(error.dtype).sum(axis) * np.log(2 * np.pi).item() - logs,
+            jnp.where(counted, error * precision * error, 0).sum(axis),
+        )
 
     def plus(self, other: "Sums", sign: int = 1) -> "Sums":
         return Sums(*(a + sign * b for a, b in zip(self, other, strict=True)))
@@ -156,8 +156,10 @@ def posterior(information: Information) -> Posterior:
 def least_squares(
     diffuse: tuple[bool, ...], errors: Errors, precisions: Float[Array, "T n"], tall: bool = False
 ) -> tuple[Posterior, Sums]:
-    """δ given all the innovations, and the likelihood with δ integrated out."""
-    tall |= precisions.shape[1] >= _FEWEST_FOR_QR
+    """δ given all the innovations, and the likelihood with δ integrated out.
+
+    With `tall`, one QR first reduces the rows, which suits a batch that shares E, or many cores.
+    """
     return _least_squares(diffuse, tall, *(lax.collapse(x, 0, 2) for x in (*errors, precisions)))
 
 
@@ -165,13 +167,9 @@ def _solve(
     diffuse: tuple[bool, ...], tall: bool, e: Float[Array, "m 1"], E: Float[Array, "m c"], w: Array
 ) -> tuple[Posterior, Sums]:
     if tall:
-        basis, triangle = jnp.linalg.qr(E * jnp.sqrt(w)[:, None])
-        scaled = e * jnp.sqrt(w)[:, None]
-        seen = basis.T @ scaled
+        triangle, seen, left = linalg.triangularised(E.T * jnp.sqrt(w), e.T * jnp.sqrt(w))
         found, few = _solve(diffuse, False, seen, triangle, jnp.ones(len(seen), w.dtype))
-        rest = Sums.of(Innovations.plain(e, w))._replace(
-            squares=((scaled - basis @ seen) ** 2).sum()
-        )
+        rest = Sums.of(Innovations.plain(e, w))._replace(squares=(left**2).sum())
         twice = Sums(*len(seen) * jnp.array([1, np.log(2 * np.pi), 0], w.dtype))
         return found, rest.plus(few).plus(twice, -1)
     prior = Information.prior(np.array(diffuse), w.dtype)

@@ -110,7 +110,8 @@ def information(prior: Information, errors: Errors, precisions: Float[Array, "T 
     blank = jnp.zeros((rows.shape[-1],) * 2, rows.dtype)
 
     def join(early: Array, late: Array) -> Array:
-        return jnp.linalg.qr(jnp.vstack([early, late]), mode="r")
+        columns = jnp.vstack([early, late]).T
+        return linalg.triangularised(columns, columns[:0])[0]
 
     def taken_in(R: Array) -> Information:
         return absorb(prior, (R[:, -1:], R[:, :-1]), jnp.ones_like(R[0]))[0]

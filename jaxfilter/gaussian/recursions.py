@@ -40,9 +40,10 @@ def joined(H: Float[Array, "#T n d"], gains: Gains) -> Gains:
     """vᵢ = yᵢ - hᵢ·m - Σ hᵢ·Kⱼ vⱼ over j < i, solved for v."""
     H = jnp.broadcast_to(H, gains.gain.shape)
     mixing = jnp.tril(H @ gains.gain.mT, -1)
-    identity = jnp.broadcast_to(jnp.eye(mixing.shape[-1], dtype=H.dtype), mixing.shape)
+    identity = jnp.eye(mixing.shape[-1], dtype=H.dtype)
     options = {"left_side": True, "lower": True, "unit_diagonal": True}
-    unmixing = lax.linalg.triangular_solve(mixing, identity, **options)
+    # One at a time, as batched LAPACK calls side by side can deadlock on few cores.
+    unmixing = lax.map(lambda x: lax.linalg.triangular_solve(x, identity, **options), mixing)
     return gains._replace(joint=Joint(unmixing, unmixing.mT, gains.gain.mT, (unmixing @ H).mT))
 
 
