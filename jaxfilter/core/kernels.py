@@ -33,8 +33,7 @@ _ARITHMETIC = set(
     """abs add add_any and any_in_batch argmax bitcast_convert_type clamp concatenate
     convert_element_type copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt
     integer_pow iota is_finite le log log1p lt max min mul ne neg not optimization_barrier or
-    pad platform_index reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem rev rsqrt
+    pad platform_index reduce_and reduce_max reduce_min reduce_or reduce_sum rem rev rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
     square stack stop_gradient sub tanh tile unstack
     xor""".split()  # noqa: SIM905

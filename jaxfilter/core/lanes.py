@@ -34,8 +34,8 @@ _ELEMENTWISE = set(
 )
 # These name the axes that they work on, so one more at the end does not disturb them.
 _BY_AXIS = set(
-    """argmax concatenate reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rev
-    split squeeze stack unstack""".split()  # noqa: SIM905
+    """argmax concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum rev split squeeze
+    stack unstack""".split()  # noqa: SIM905
 )
 
 

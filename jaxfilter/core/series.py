@@ -13,31 +13,14 @@ from jaxtyping import Array, Float
 @jax.custom_jvp
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """For normal positive x = m 2ᵉ with m near 1: e log 2 + 2 artanh((m - 1) / (m + 1))."""
-    mantissa, power = _split(x)
-    s = (mantissa - 1) / (mantissa + 1)
-    terms = [2 / (2 * k + 1) for k in range(10 if x.dtype.itemsize == 8 else 5)]
-    return power * math.log(2) + s * _polynomial(terms, s * s)
-
-
-@jax.custom_jvp
-def sum_of_logs(x: Float[Array, "..."]) -> Float[Array, ""]:
-    """Up to 200 mantissas can be multiplied without overflow, and then take one logarithm."""
-    if x.size > 200:
-        return log(x).sum()
-    mantissa, power = _split(x)
-    return log(mantissa.prod()) + power.sum() * math.log(2)
-
-
-sum_of_logs.defjvp(lambda x, dot: (sum_of_logs(*x), (dot[0] / x[0]).sum()))
-
-
-def _split(x: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     layout = jnp.finfo(x.dtype)
     whole = np.dtype(f"int{layout.bits}")
     bits = lax.bitcast_convert_type(x, whole)
     power = (bits - np.array(0.5**0.5, x.dtype).view(whole)) >> layout.nmant
     mantissa = lax.bitcast_convert_type(bits - (power << layout.nmant), x.dtype)
-    return mantissa, power.astype(jnp.int32).astype(x.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    terms = [2 / (2 * k + 1) for k in range(10 if layout.bits == 64 else 5)]
+    return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _polynomial(terms, s * s)
 
 
 @log.defjvp

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter.core import loops
+from jaxfilter.core.batching import if_any
 from jaxfilter.core.loops import PerRow
 from jaxfilter.core.pytree import replace
 from jaxfilter.gaussian import parallel, passes
@@ -87,7 +88,12 @@ def forward(
         else:
             covariance, gains, covs = passes.covariances(steps, covariance, keep, options.parallel)
         last, errors, means = passes.means(steps, gains, state[1], keep, options.parallel)
-        impossible = passes.impossible(steps, gains, errors, state[1][0], last[0])
+        certain = steps.observed.rows & (gains.precision == 0)
+        impossible = if_any(
+            not steps.shared or certain.any(),
+            lambda: passes.impossible(steps, gains, errors, state[1][0], last[0]).any(1),
+            lambda: certain.any(1),
+        )
         return (covariance, last), Record(gains, errors, covs, means, rotations), impossible
 
     columns = () if start.columns is None else (start.columns,)

@@ -59,7 +59,7 @@ class Filtered(NamedTuple):
     impossible: Bool[Array, "T n"]
     moments: Any  # `Moments`, if any were asked for
 
-    def sums(self, counted: Bool[Array, " T"] | bool = True, axis: int | None = None) -> Sums:
+    def sums(self, counted: Bool[Array, " T"] | bool = True, axis: Any = None) -> Sums:
         counted = counted if isinstance(counted, bool) else counted[:, None]
         precision = jnp.where(counted, self.innovations.precision, 0)
         sums = Sums.of(self.innovations._replace(precision=precision), axis)
@@ -99,13 +99,18 @@ def in_blocks(
 
     def block(state: Any, steps: Steps, index: Array) -> tuple[Any, Filtered]:
         carry, filtered = advance_by(steps, state[0])
-        sums = filtered.sums(not burn_in or index * size + jnp.arange(size) >= burn_in)
+        sums = filtered.sums(not burn_in or index * size + jnp.arange(size) >= burn_in, axis=())
         return (carry, tuple(map(Sum.plus, state[1], sums))), filtered
 
-    totals = (Sum.of(jnp.zeros((), steps.y.rows.dtype)),) * len(Sums._fields)
+    # Each place in a block has its own totals, as XLA adds arrays faster than it sums one.
+    totals = (Sum.of(jnp.zeros_like(steps.y.rows[:size])),) * len(Sums._fields)
     blocks = loops.in_blocks(steps.prepared(), size)
     (carry, totals), filtered = loops.scan(block, (carry, totals), blocks, -(-length // size))
-    return carry, Sums(*(total.value for total in totals)), loops.from_blocks(filtered, length)
+    return (
+        carry,
+        Sums(*(total.value.sum() for total in totals)),
+        loops.from_blocks(filtered, length),
+    )
 
 
 def advance(

@@ -64,16 +64,13 @@ class Sums(NamedTuple):
     squares: Float[Array, "..."]
 
     @classmethod
-    def of(cls, innovations: Innovations, axis: int | None = None) -> "Sums":
+    def of(cls, innovations: Innovations, axis: Any = None) -> "Sums":
         error, precision, spent = innovations
-        used = precision != 0
-        counted, positive = used & ~spent, jnp.where(used, precision, 1)
-        logs = series.sum_of_logs(positive) if axis is None else series.log(positive).sum(axis)
-        return cls(
-            counted.astype(error.dtype).sum(axis),
-            used.astype(error.dtype).sum(axis) * np.log(2 * np.pi).item() - logs,
-            jnp.where(counted, error * precision * error, 0).sum(axis),
-        )
+        used, log = precision != 0, series.log if error.dtype.itemsize == 8 else jnp.log
+        logs = np.log(2 * np.pi).item() - log(jnp.where(used, precision, 1))
+        squares = jnp.where(used & ~spent, error * precision * error, 0)
+        terms = (used & ~spent).astype(error.dtype), jnp.where(used, logs, 0), squares
+        return cls(*(term.sum(axis) for term in terms))
 
     def plus(self, other: "Sums", sign: int = 1) -> "Sums":
         return Sums(*(a + sign * b for a, b in zip(self, other, strict=True)))

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any
+from jaxfilter.core.batching import if_any, vectorised
 from jaxfilter.core.derivatives import rebuilt
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerRow
@@ -22,7 +22,7 @@ from jaxfilter.gaussian.backward import Forward, Visit, expected_outer
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.passes import Covariance, Options
-from jaxfilter.gaussian.recursions import Columns
+from jaxfilter.gaussian.recursions import Columns, mean_step
 from jaxfilter.gaussian.system import Steps, System, times, unpadded, without_padding
 
 _OF_STEPS = "F", "c", "G", "Q", "H", "R", "y"
@@ -85,27 +85,38 @@ def of_first_steps(system: System, y: Rows, observed: Observed) -> Float[Array, 
     system, steps = unpadded(replace(system, c=c, d=d), jnp.where(counted, y, 0), observed)
     start, diffuse, steps = initial.split(system), initial.diffuse_columns(system), steps.prepared()
     gains = passes.covariances(steps, Covariance(start.cov, None))[1]
-    (last,), errors, _ = passes.means(steps, gains, (start.mean,))
-    counts = counted.any(1)
 
-    def narrow() -> Sums:
-        each = Sums.of(Innovations.plain(errors[0], gains.precision), axis=1)
-        return Sums(*(jnp.where(counts, term, 0).sum() for term in each))
+    def step(mean: Columns, row: Any) -> tuple[Columns, Sums]:
+        after, (errors,) = mean_step(row[0], row[1], mean)
+        return row[0].held(after, mean), Sums.of(Innovations.plain(errors, row[1].precision))
+
+    each = passes.sweep(step, (start.mean,), (steps, PerRow(gains)), len(steps))[1]
+    usual = Sums(*(jnp.where(counted.any(1), term, 0).sum() for term in each))
 
     # Without checkpoints, a side that is not taken would still fill its residuals with zeros.
     @jax.checkpoint
-    def wide() -> Sums:
-        assert start.columns is not None
-        both = errors + passes.means(steps, gains, (start.columns,), data=False)[1]
-        solve = jax.checkpoint(lambda w: least_squares(diffuse, both, w, tall=True)[1])
-        return if_any(
-            (counted != steps.observed.rows).any(),
-            lambda: solve(jnp.where(counted, gains.precision, 0)),
-            lambda: solve(gains.precision),
-        )
+    def in_full() -> Sums:
+        first = (start.mean,) if start.columns is None else (start.mean, start.columns)
+        last, errors, _ = passes.means(steps, gains, first)
+        impossible = counted & passes.impossible(steps, gains, errors, start.mean, last[0])
+        if start.columns is None:
+            return passes.ruled_out(usual, impossible.any())
 
-    impossible = counted & passes.impossible(steps, gains, errors, start.mean, last)
-    return passes.ruled_out(if_any(start.is_wide, wide, narrow), impossible.any()).log_likelihood()
+        @jax.checkpoint
+        def solve(errors: Columns, precisions: Array) -> Sums:
+            return least_squares(diffuse, errors, precisions, tall=True)[1]
+
+        sums = if_any(
+            (counted != steps.observed.rows).any(),
+            lambda: jax.checkpoint(functools.partial(vectorised, solve))(
+                errors, jnp.where(counted, gains.precision, 0)
+            ),
+            lambda: solve(errors, gains.precision),
+        )
+        return passes.ruled_out(sums, impossible.any())
+
+    certain = (steps.observed.rows & (gains.precision == 0)).any()
+    return if_any(any(diffuse) or start.is_wide | certain, in_full, lambda: usual).log_likelihood()
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)

@@ -79,6 +79,8 @@ def covariances(
     def step(P: Array, now: Steps) -> tuple[Array, Any]:
         after, gains = covariance_step(now, P)
         after = now.held(after, P)
+        if steps.shared and state.factor is None and not at_once and 1 < len(now.H) <= _MOST_JOINED:
+            gains = joined(now, gains)
         return after, (gains, keep(now, P, after))
 
     def run(carries: Array | None = None) -> tuple[Array, Any]:
@@ -92,8 +94,6 @@ def covariances(
         return Covariance(P, None), gains, kept
     if state.factor is None:
         P, (gains, kept) = run()
-        if steps.shared and 1 < gains.precision.shape[1] <= _MOST_JOINED:
-            gains = joined(all_rows(steps.H), gains)
         return Covariance(P, None), gains, kept
 
     def squared(now: Steps, before: Array, after: Array) -> Any:
@@ -134,14 +134,10 @@ def means(
 
 def impossible(steps: Steps, gains: Gains, errors: Errors, *means: Array) -> Bool[Array, "T n"]:
     """The observations that were certain, and are not what was expected from states like these."""
-    certain = steps.observed.rows & (gains.precision == 0)
-
-    def missed() -> Array:
-        error, size = jnp.abs(errors[0][..., 0]), jnp.abs(jnp.hstack(means)).sum(1)
-        terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ size
-        return certain & (error > linalg.epsilon(error) ** 0.5 * terms)
-
-    return if_any(certain.any(), missed, lambda: certain) if steps.shared else missed()
+    certain, error = steps.observed.rows & (gains.precision == 0), jnp.abs(errors[0][..., 0])
+    size = jnp.abs(jnp.hstack(means)).sum(1)
+    terms = jnp.abs(steps.y.rows) + jnp.abs(all_rows(steps.H)) @ size
+    return certain & (error > linalg.epsilon(error) ** 0.5 * terms)
 
 
 def ruled_out(sums: Sums, impossible: Bool[Array, "..."]) -> Sums:

@@ -7,11 +7,11 @@ linear in them, so one recursion moves the mean and any further columns beside i
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg
 from jaxfilter.core.loops import each
+from jaxfilter.core.pytree import replace
 from jaxfilter.gaussian.system import Steps
 
 # Groups of columns. They stay apart since a batch may share some, and not others.
@@ -24,7 +24,7 @@ class Joint(NamedTuple):
 
     unmixing: Float[Array, "n n"]  # from the errors of the predicted mean to the innovations
     unmixing_transposed: Float[Array, "n n"]
-    gain_transposed: Float[Array, "d n"]
+    gain: Float[Array, "d n"]  # on those same errors
     pull: Float[Array, "d n"]  # Hᵀ times the transposed unmixing
 
 
@@ -34,17 +34,6 @@ class Gains(NamedTuple):
     gain: Float[Array, "*n d"]
     precision: Float[Array, "*n"]
     joint: Joint | None = None
-
-
-def joined(H: Float[Array, "#T n d"], gains: Gains) -> Gains:
-    """vᵢ = yᵢ - hᵢ·m - Σ hᵢ·Kⱼ vⱼ over j < i, solved for v."""
-    H = jnp.broadcast_to(H, gains.gain.shape)
-    mixing = jnp.tril(H @ gains.gain.mT, -1)
-    identity = jnp.eye(mixing.shape[-1], dtype=H.dtype)
-    options = {"left_side": True, "lower": True, "unit_diagonal": True}
-    # One at a time, as batched LAPACK calls side by side can deadlock on few cores.
-    unmixing = lax.map(lambda x: lax.linalg.triangular_solve(x, identity, **options), mixing)
-    return gains._replace(joint=Joint(unmixing, unmixing.mT, gains.gain.mT, (unmixing @ H).mT))
 
 
 class Backward(NamedTuple):
@@ -115,10 +104,15 @@ def update_means(
     if gains.joint is None:
         return each(one, means, (step.H, step.y if data else None, gains.gain))
     errors = _plus_first(tuple(-(step.H @ m) for m in means), step.y[:, None] if data else None)
-    errors = tuple(gains.joint.unmixing @ v for v in errors)
-    return tuple(
-        m + gains.joint.gain_transposed @ v for m, v in zip(means, errors, strict=True)
-    ), errors
+    means = tuple(m + gains.joint.gain @ v for m, v in zip(means, errors, strict=True))
+    return means, tuple(gains.joint.unmixing @ v for v in errors)
+
+
+def joined(step: Steps, gains: Gains) -> Gains:
+    """The updates are linear in the errors, so they are run once on a unit error in each output."""
+    units = replace(step, y=jnp.eye(len(step.H), dtype=step.H.dtype))
+    (gain,), (unmixing,) = update_means(units, gains, (jnp.zeros_like(step.H.T),))
+    return gains._replace(joint=Joint(unmixing, unmixing.T, gain, (unmixing @ step.H).T))
 
 
 def covariance_step(step: Steps, P: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Gains]:

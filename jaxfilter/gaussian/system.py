@@ -164,27 +164,30 @@ def _decorrelated(
     """L⁻¹ H, D and L⁻¹ y, where R = L D Lᵀ among the entries that are there."""
     length, series = y.shape
 
-    def whiten(H: Array, R: Array, y: Float[Array, "... n"]) -> tuple[Array, Array, Array]:
-        _, pivots, inverse = linalg.eliminate(R, jnp.eye(series, dtype=R.dtype))
-        # A series that repeats others, noise included, must cancel to exactly nothing.
-        repeats = pivots == 0
-        H = linalg.flush(inverse @ H, repeats[:, None] * jnp.abs(H))
-        return H, pivots, linalg.flush(y @ inverse.T, repeats * jnp.abs(y))
+    def factored(R: Array) -> linalg.Elimination:
+        return linalg.eliminate(R, jnp.eye(series, dtype=R.dtype))
 
-    def at_once() -> tuple[Array, ...]:
-        loadings, pivots, values = whiten(H[0], R[0], y)
-        return *(jnp.broadcast_to(x, (length, *x.shape)) for x in (loadings, pivots)), values
-
-    def step_by_step() -> tuple[Array, ...]:
+    def step_by_step() -> Any:
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def one(row: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             t, values, present = row
             H_t, R_t = (
                 x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, t, 0, False) for x in (H, R)
             )
-            return whiten(H_t, linalg.among(present, R_t), values)
+            _, pivots, inverse = factored(linalg.among(present, R_t))
+            # A series that repeats others, noise included, must cancel to exactly nothing.
+            repeats = pivots == 0
+            H_t = linalg.flush(inverse @ H_t, repeats[:, None] * jnp.abs(H_t))
+            return H_t, pivots, linalg.flush(inverse @ values, repeats * jnp.abs(values))
 
         return lax.map(one, (jnp.arange(length, dtype=jnp.uint32), y, observed))
 
-    varies = length == 1 or len(H) > 1 or len(R) > 1
-    return if_any(varies or (observed != observed[:, :1]).any(), step_by_step, at_once)
+    if length == 1 or len(H) > 1 or len(R) > 1:
+        return step_by_step()
+    _, pivots, inverse = factored(R[0])
+
+    def at_once() -> tuple[Array, ...]:
+        rows = (jnp.broadcast_to(x, (length, *x.shape)) for x in (inverse @ H[0], pivots))
+        return *rows, y @ inverse.T
+
+    return if_any((observed != observed[:, :1]).any() | (pivots == 0).any(), step_by_step, at_once)

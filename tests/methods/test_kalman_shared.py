@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.gaussian import likelihood
+from jaxfilter.gaussian import likelihood, passes
 from tests.reference import Joint, assert_close, random_data, random_model
 
 ROWS, WEIGHTS = 7, np.array([1.0, -2.0, 0.5])
@@ -69,6 +69,32 @@ def test_moments_with_offsets_of_their_own(verb, series):
             assert_close(found.mean[at], answer[verb][0])
             assert_close(found.cov[at], answer[verb][1])
             assert_close(found.log_likelihood[at], answer["log_likelihood"])
+
+
+def test_no_member_of_a_shared_batch_has_gains_of_its_own(monkeypatch):
+    shared, covariances = [], passes.covariances
+
+    def watching(steps, *rest):
+        found = covariances(steps, *rest)
+        if steps.shared:
+            own.append(any_batched(found[1]))
+        return found
+
+    @jax.custom_batching.custom_vmap
+    def any_batched(gains):
+        return False
+
+    @any_batched.def_vmap
+    def _(size, batched, gains):
+        shared.append(not any(jax.tree.leaves(batched)))
+        return False, False
+
+    own, model = [], random_model(0, 2, 3)
+    monkeypatch.setattr(passes, "covariances", watching)
+    for verb in (jf.log_likelihood, jf.filter, jf.smooth):
+        jax.eval_shape(jax.vmap(lambda y, verb=verb: verb(model, y)), batches(3)["complete"])
+    jax.clear_caches()  # they hold the stand-in
+    assert len(own) >= 3 and all(shared)
 
 
 def test_which_batches_share_and_which_are_collapsed(monkeypatch):
