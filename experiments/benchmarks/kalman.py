@@ -144,7 +144,7 @@ RACES = {
     "gradient": _race("The same with the gradient", 20, TREND, 1240, 512, gradient=True),
     "likelihood4": _race("Likelihood, 1240 series x 512, 4 dense states", 5, dense(4), 1240, 512),
     "gradient4": _race("The same with the gradient", 5, dense(4), 1240, 512, gradient=True),
-    "single": _race("One series of 512, 2 states", 1, TREND, 1, 512),
+    "single": _race("One series of 512, 2 states", 5, TREND, 1, 512),
     "seasonal": _race(
         "13 states, 256 series x 156, value and gradient",
         3,

@@ -130,7 +130,6 @@ RACES = {
     "smoother8": Race(
         f"Smoother, 8 states x {ROWS}", 1, lambda: smoothers(Matrices.dense(8, 2)), precisions=BOTH
     ),
-    "long": Race(
-        "One series of 1,000,000, 2 states", 1, lambda: likelihoods(TREND, 10**6), precisions=BOTH
-    ),
+    # Its level reaches 10⁸ times its noise, which float32 cannot hold.
+    "long": Race("One series of 1,000,000, 2 states", 1, lambda: likelihoods(TREND, 10**6)),
 }
