@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # Tests of what leans hardest on JAX's own workings: staging, batching, caching and export.
-SAMPLE := -m 'not slow' tests/core tests/parallel tests/app/test_cache.py tests/app/test_mappings.py \
+SAMPLE := -m 'not slow' tests/backend tests/core tests/parallel tests/app/test_cache.py \
 	tests/test_batched_gradients.py tests/test_lowering.py::test_applications
 
 .PHONY: install demo test test-slow test-all test-newest lint bench

@@ -6,9 +6,4 @@ can answer without importing JAX.
 
 import lazy_loader
 
-from jaxfilter.app.mappings import make_room as _make_room
-from jaxfilter.core.hooks import before_compiling as _before_compiling
-
-_before_compiling.append(_make_room)
-
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,20 +4,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
+from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import checks
-from jaxfilter.core.linalg import full_precision
-from jaxfilter.core.method import Key, Method
+from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import replace
 from jaxfilter.core.status import Status, first_failure, has_result
+from jaxfilter.core.types import Key
 from jaxfilter.methods.grid.method import Grid
 from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.linear import LinearGaussian, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.state_space import StateSpace
 
-# Rows are counted in 32 bits.
+# Time steps are counted in 32 bits.
 MOST_ROWS = 2**31 - 1
 
 
@@ -38,13 +41,33 @@ def arguments(
 # A user's functions are traced here, and their products need full precision too.
 @full_precision
 def specialised(model: Any, dtype: Any = None) -> Model:
+    """With what is known before tracing made static: its zeros, and the form of its functions."""
     if not isinstance(model, Model):
         family = hasattr(model, "build")
         hint = ". Fit this family with jf.fit, or call its .build(params)" if family else ""
         raise TypeError(
             f"model must be a model such as jf.LinearGaussian; got {type(model).__name__}{hint}"
         )
-    return model._specialised(dtype)
+
+    def of_part(part: Any) -> Any:
+        if isinstance(part, LinearGaussian):
+            return replace(part, zeros=zeros_of(part))
+        return part.specialised(dtype) if isinstance(part, StateSpace) else part
+
+    return jax.tree.map(
+        of_part, model, is_leaf=lambda x: isinstance(x, LinearGaussian | StateSpace)
+    )
+
+
+def unspecialised(model: Model) -> Model:
+    """For a model that is handed to the user, whose arrays may then change."""
+
+    def is_linear(part: Any) -> bool:
+        return isinstance(part, LinearGaussian)
+
+    return jax.tree.map(
+        lambda x: replace(x, zeros=None) if is_linear(x) else x, model, is_leaf=is_linear
+    )
 
 
 @full_precision
@@ -52,11 +75,13 @@ def chosen_method(model: Model, method: Any, dtype: Any, streaming: bool = False
     method = _default_method(model) if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as jf.Kalman(); got {method!r}")
-    method._check(model, streaming)
-    return method._bound(model, dtype)
+    method.check(model, streaming)
+    return method.for_model(model, dtype)
 
 
 def _default_method(model: Model) -> Method:
+    if (own := model.default_method()) is not None:
+        return own
     if isinstance(model, LinearGaussian):
         return Kalman()
     if isinstance(model, LinearNonGaussian):
@@ -71,20 +96,25 @@ def key_for(method: Method, key: Any) -> Key:
     return checks.random_key(key, type(method).__name__) if method.needs_key else None
 
 
+def first_steps(count: int) -> Int[Array, " count"]:
+    return jnp.arange(count, dtype=jnp.int32)
+
+
 def check_rows(model: Model, rows: int, need: str) -> None:
     if model.rows is not None and model.rows < rows:
         raise ValueError(f"the model's time-varying arrays have {model.rows} rows, but {need}")
 
 
 def overall_status(
-    model: Model, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any
+    model: Model, times: Array, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any
 ) -> Array:
     """How a run ended. A variance may be infinite, since a diffuse state's is."""
     broken = jnp.isnan(total) | ~jnp.isfinite(mean).all()
     for spread in jax.tree.leaves(spreads):
         broken |= jnp.isnan(spread).any()
     return first_failure(
-        (~model._is_valid(), Status.INVALID_MODEL),
+        (~model.is_valid(), Status.INVALID_MODEL),
+        (~model.covers(times), Status.PAST_LAST_ROW),
         (jnp.isinf(y).any(), Status.INVALID_DATA),
         ((own == Status.NO_DENSITY) | (own == Status.NO_VARIANCE), own),
         (jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),

@@ -24,6 +24,17 @@ def nonlinear_growth(
     """x[n] = x/2 + 25 x / (1 + x²) + 8 cos 1.2n + v,  y = x²/20 + w,  with n from 1.
 
     Kitagawa (1993), equation 27. y says nothing of the sign of x, so posteriors have two modes.
+
+    Args:
+        state_var, noise_var: The variances of v and w.
+        initial_var: That of x₀, whose mean is 0.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.nonlinear_growth().state_size
+        1
     """
     noise = noise_var**0.5
     return StateSpace(
@@ -35,7 +46,20 @@ def nonlinear_growth(
 
 
 def stochastic_volatility(phi: ArrayLike, sigma: ArrayLike, beta: ArrayLike) -> StateSpace:
-    """y = β exp(x / 2) w,  x[t] = φ x[t-1] + σ v,  with N(0, 1) noises and a stationary x."""
+    """y = β exp(x / 2) w,  x[t] = φ x[t-1] + σ v,  with N(0, 1) noises and a stationary x.
+
+    Args:
+        phi: The persistence, between -1 and 1.
+        sigma: The deviation of the log variance's steps.
+        beta: The typical deviation of y.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.stochastic_volatility(0.95, 0.2, 1.0).state_size
+        1
+    """
     return StateSpace(
         initial=dist.Normal(0.0, sigma / (1 - phi**2) ** 0.5),
         transition=lambda x, v, t: phi * x + v,
@@ -58,6 +82,19 @@ def geometric_brownian(
 
     Aslan (2004), equations 2.6 and 2.7. v has variance `state_var` × `dt`. With `state_var` = 1,
     this is the exact discretisation of dx = drift x dt + volatility x dW.
+
+    Args:
+        drift, volatility: Those of the price.
+        dt: The length of a time step.
+        state_var, noise_var: The variances of v and w.
+        initial_mean, initial_var: Those of the normal x₀.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.geometric_brownian().state_size
+        1
     """
     trend, noise = (drift - volatility**2 / 2) * dt, noise_var**0.5
     return StateSpace(
@@ -81,6 +118,19 @@ def log_geometric_brownian(
     """`geometric_brownian` with the log of the price as its state, so that y = exp(x) + w.
 
     Aslan (2004), equations 8.27 and 8.28. The initial moments are those of the log.
+
+    Args:
+        drift, volatility: Those of the price.
+        dt: The length of a time step.
+        state_var, noise_var: The variances of v and w.
+        initial_mean, initial_var: Those of the normal x₀.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.log_geometric_brownian().state_size
+        1
     """
     trend, noise = (drift - volatility**2 / 2) * dt, noise_var**0.5
     return StateSpace(
@@ -104,6 +154,18 @@ def stochastic_growth(
     """Log productivity x[t] = rho x[t-1] + v, seen as capital y = constant + alpha exp(x) + w.
 
     Aslan (2004), equations 9.1 to 9.8.
+
+    Args:
+        constant, alpha, rho: As in the equations.
+        state_var, noise_var: The variances of v and w.
+        initial_mean, initial_var: Those of the normal x₀.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.stochastic_growth().state_size
+        1
     """
     noise = noise_var**0.5
     return StateSpace(

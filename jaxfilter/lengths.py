@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfilter.core.batching import is_tracing
+from jaxfilter.backend.batching import is_tracing
 from jaxfilter.core.method import Method
 from jaxfilter.core.pytree import by_numpy, replace
 from jaxfilter.core.results import Save
+from jaxfilter.gaussian.gaps import has_long_gap
+from jaxfilter.methods.kalman import Kalman
+from jaxfilter.models.linear import with_rows
 
 _GRAIN = 32
 _MOST_REMEMBERED = 1000
@@ -20,28 +23,38 @@ _lengths: dict[Hashable, set[int]] = {}
 def padded(
     call: Hashable, method: Method, model: Any, y: Any, rest: tuple[Any, ...], ahead: int
 ) -> Any:
-    """A verb's arguments with more rows, if the call is plain and the method can pass over them."""
-    longer = method._for_length(np.int32(len(y)))
-    if longer is None or not is_plain(model, y, rest):
+    """A verb's arguments with more time steps, if the call is plain and the method allows."""
+    method, size = known_on_host((call, rest), method, model, y)
+    if size is None:
         return method, model, y, rest
-    shapes = jax.tree.structure((method, model, rest)), model.state_size, y.shape[1], y.dtype
-    size = rounded_up(len(y), (call, shapes))
 
     def with_readout(save: Any) -> Any:
         varies = isinstance(save, Save) and np.ndim(save.readout) == 3
-        return replace(save, readout=with_rows(save.readout, size)) if varies else save
+        return replace(save, readout=resized(save.readout, size)) if varies else save
 
-    model = model._with_rows(lambda array: with_rows(array, size + ahead))
-    return longer, model, with_rows(y, size, np.nan), tuple(map(with_readout, rest))
-
-
-def is_plain(*arguments: Any) -> bool:
-    """Whether a call runs now, on arrays that one device holds."""
-    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    return not is_tracing(arrays) and all(len(x.devices()) == 1 for x in arrays)
+    model = with_rows(model, lambda array: resized(array, size + ahead))
+    method = replace(method, length=np.int32(len(y)))
+    return method, model, resized(y, size, np.nan), tuple(map(with_readout, rest))
 
 
-def rounded_up(rows: int, kind: Hashable) -> int:
+def known_on_host(call: Any, method: Method, model: Any, y: Any) -> tuple[Method, int | None]:
+    """The method with what a plain call can tell of `y`, and a length to pad to, if it may."""
+    name, rest = call
+    arrays = [x for x in jax.tree.leaves((model, y, rest)) if isinstance(x, jax.Array)]
+    if (
+        type(method) is not Kalman
+        or is_tracing(arrays)
+        or any(len(x.devices()) > 1 for x in arrays)
+    ):
+        return method, None
+    is_single = jax.dtypes.canonicalize_dtype(y.dtype).itemsize < 8
+    has_gap = is_single and bool(has_long_gap(~np.isnan(np.asarray(y))))
+    method = replace(method, may_share=False, may_have_gap=has_gap)
+    shapes = jax.tree.structure((method, model, rest)), y.shape[1], y.dtype
+    return method, _rounded_up(len(y), (name, shapes))
+
+
+def _rounded_up(rows: int, kind: Hashable) -> int:
     """A length that this `kind` of call has had, if one is near, or a new one with room to grow."""
     if len(_lengths) > _MOST_REMEMBERED:
         _lengths.clear()
@@ -52,7 +65,7 @@ def rounded_up(rows: int, kind: Hashable) -> int:
     return length
 
 
-def with_rows(array: Any, rows: int, fill: float | None = None) -> np.ndarray:
+def resized(array: Any, rows: int, fill: float | None = None) -> np.ndarray:
     """Cut, or extended by `fill` or by its last row. On the host, that compiles nothing."""
     array = np.asarray(array)[:rows]
     extended = np.empty((rows, *array.shape[1:]), array.dtype)

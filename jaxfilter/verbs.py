@@ -12,17 +12,27 @@ from jaxfilter.arguments import (
     MOST_ROWS,
     arguments,
     check_rows,
+    first_steps,
     overall_status,
     specialised,
 )
+from jaxfilter.backend.derivatives import without_derivative
+from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
-from jaxfilter.core.derivatives import without_derivative
-from jaxfilter.core.method import Key, Method, Rows
+from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.model import Model
-from jaxfilter.core.programs import compiled
 from jaxfilter.core.pytree import replace
-from jaxfilter.core.results import Result, Save, Simulation
-from jaxfilter.core.status import Status, first_failure, has_result, known_status, raise_on_failure
+from jaxfilter.core.results import Estimate, Result, Save, Simulation
+from jaxfilter.core.status import (
+    Status,
+    first_failure,
+    first_of,
+    has_result,
+    known_status,
+    raise_on_failure,
+)
+from jaxfilter.core.types import Data, Key
+from jaxfilter.methods.kalman import lean
 
 
 def filter(
@@ -34,7 +44,7 @@ def filter(
     save: str = "cov",
     quantiles: Sequence[float] = (),
 ) -> Result:
-    """The state in each row, given `y` up to that row.
+    """The state in each time step, given `y` up to that time step.
 
     Args:
         model: The model.
@@ -42,8 +52,16 @@ def filter(
         method: By default `Kalman()` for a `LinearGaussian`. For a `LinearNonGaussian` it is
             `Grid(1000)` with one state, and otherwise `RaoBlackwell(1000)`.
         key: A JAX random key, for a method that draws.
-        save: What to store for each row: "mean", "var" (and the mean) or "cov" (and both).
+        save: What to store for each time step: "mean", "var" (and the mean) or "cov" (and both).
         quantiles: Probabilities whose quantiles to store too.
+
+    Returns:
+        A `jf.Result`, whose `mean` is (T, d).
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.filter(model, [1.0, 2.0, 4.0]).mean.shape
+        (3, 1)
     """
     model, y, method, key = arguments(model, y, method, key)
     return _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
@@ -59,10 +77,21 @@ def smooth(
     quantiles: Sequence[float] = (),
     readout: ArrayLike | None = None,
 ) -> Result:
-    """The state in each row, given all of `y`. The arguments are those of `filter`.
+    """The state in each time step, given all of `y`.
 
-    With a `readout` W of shape (k, d) or (T, k, d), the result describes W x in place of x. For a
+    With a `readout` W, the result describes W x in place of x. For a
     large state that is faster, and stores far less.
+
+    Args:
+        model, y, method, key, save, quantiles: As for `jf.filter`.
+        readout: W, (k, d) or (T, k, d).
+
+    Returns:
+        A `jf.Result`, whose `mean` is (T, d), or (T, k) with a readout.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> low, high = jf.smooth(model, [1.0, 2.0, 4.0]).interval(0.9)
     """
     model, y, method, key = arguments(model, y, method, key)
     if readout is not None:
@@ -89,20 +118,30 @@ def log_likelihood(
     key: Key = None,
     checkpoint: bool = False,
 ) -> Float[Array, ""]:
-    """log p(y), storing nothing for each row.
+    """log p(y), storing nothing for each time step.
 
     It is -inf if `y` is impossible. Under `jit` or `vmap`, it is NaN after any other failure.
-    With `checkpoint`, a gradient filters twice, and its memory grows as √T.
+
+    Args:
+        model, y, method, key: As for `jf.filter`.
+        checkpoint: Whether a gradient should filter twice, so that its memory grows as √T.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> round(float(jf.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
+        -5.171
     """
     model, y, method, key = arguments(model, y, method, key)
-    method = replace(method, _checkpoint=True) if checks.flag("checkpoint", checkpoint) else method
-    return _attempt(_log_likelihood, "log_likelihood", method, model, y, key)
+    return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)
 
 
-def scored(model: Model, y: Rows, method: Method, key: Key) -> tuple[Array, Array]:
+def scored(model: Model, y: Data, method: Method, key: Key) -> tuple[Array, Array]:
     """The log-likelihood with its status, for callers that are being traced."""
     model, y, method, key = arguments(model, y, method, key)
-    return _log_likelihood("log_likelihood", replace(method, _may_share=False), model, y, key)
+    return _log_likelihood(False, lean(method), model, y, key)
 
 
 def forecast(
@@ -115,7 +154,20 @@ def forecast(
     save: str = "cov",
     quantiles: Sequence[float] = (),
 ) -> Result:
-    """The next `steps` observations. Time-varying arrays must cover those rows too."""
+    """The next `steps` observations. Time-varying arrays must cover those time steps too.
+
+    Args:
+        model, y, method, key, save, quantiles: As for `jf.filter`.
+        steps: How far to look ahead.
+
+    Returns:
+        A `jf.Result`, whose `mean` is (steps, n).
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.forecast(model, [1.0, 2.0, 4.0], 2).mean.shape
+        (2, 1)
+    """
     steps = checks.whole_number("steps", steps, most=MOST_ROWS)
     model, y, method, key = arguments(model, y, method, key, ahead=steps)
     return _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
@@ -124,14 +176,42 @@ def forecast(
 def sample(
     model: Model, y: ArrayLike, n: int, method: Method | None = None, *, key: PRNGKeyArray
 ) -> Float[Array, "n T d"]:
-    """`n` whole paths of the state, drawn given all of `y`. Under `jit`, a failure gives NaN."""
+    """`n` whole paths of the state, drawn given all of `y`. Under `jit`, a failure gives NaN.
+
+    Args:
+        model, y, method: As for `jf.filter`.
+        n: How many paths.
+        key: A JAX random key.
+
+    Returns:
+        An (n, T, d) array.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.sample(model, [1.0, 2.0, 4.0], 5, key=jax.random.key(0)).shape
+        (5, 3, 1)
+    """
     n, key = checks.whole_number("n", n), checks.random_key(key, "sample")
     model, y, method, _ = arguments(model, y, method, key)
     return _attempt(_sample, n, method, model, y, key, time_axis=1)
 
 
 def simulate(model: Model, steps: int, *, key: PRNGKeyArray) -> Simulation:
-    """States and observations drawn from the model. A diffuse state starts at its mean."""
+    """States and observations drawn from the model. A diffuse state starts at its mean.
+
+    Args:
+        model: The model.
+        steps: How many time steps.
+        key: A JAX random key.
+
+    Returns:
+        The `states`, (steps, d), and the `observations`, (steps, n).
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.simulate(model, 10, key=jax.random.key(0)).observations.shape
+        (10, 1)
+    """
     model, steps = specialised(model), checks.whole_number("steps", steps, most=MOST_ROWS)
     check_rows(model, steps, f"steps is {steps}")
     simulation, status = _simulate(steps, model, checks.random_key(key, "simulate"))
@@ -149,69 +229,71 @@ def _attempt(
     setting: Any,
     method: Method,
     model: Model,
-    y: Rows,
+    y: Data,
     *rest: Any,
     ahead: int = 0,
     time_axis: int | None = None,
 ) -> Any:
-    """The model covers `ahead` rows after `y`. The answer has those of `y` along `time_axis`."""
+    """The model covers `ahead` steps after `y`. The answer has those of `y` along `time_axis`."""
     rows = len(y)
     method, model, y, rest = lengths.padded((program, setting), method, model, y, rest, ahead)
     answer, status = program(setting, method, model, y, *rest)
-    if (failure := known_status(status)) and (careful := method._retry(failure)) is not None:
+    if (failure := known_status(status)) and (careful := method.fallback(failure)) is not None:
         answer, status = program(setting, careful, model, y, *rest)
     raise_on_failure(status)
     return answer if time_axis is None or len(y) == rows else lengths.cut(answer, rows, time_axis)
 
 
-def _judged(result: Result, model: Model, y: Rows) -> tuple[Result, Array]:
-    status = overall_status(model, y, result.log_likelihood, result.status, result.mean, result.var)
+def _judged(result: Result, model: Model, y: Data) -> tuple[Result, Array]:
+    numbers = result.log_likelihood, result.status, result.mean, result.var
+    status = overall_status(model, first_steps(len(y)), y, *numbers)
     return replace(result, status=status), status
 
 
 @compiled(settings=1)
-def _states(verb: str, method: Method, model: Model, y: Rows, key: Key, save: Save) -> Any:
-    return _judged(getattr(method._for_data(model, y), verb)(model, y, key, save), model, y)
+def _states(verb: str, method: Method, model: Model, y: Data, key: Key, save: Save) -> Any:
+    result = getattr(method.for_data(model, y), verb)(model, y, key, save)
+    if isinstance(result, Estimate):
+        result = save.applied_to(result, method.gaussian)
+    return _judged(result, model, y)
 
 
 @compiled(settings=1)
-def _forecast(steps: int, method: Method, model: Model, y: Rows, key: Key, save: Save) -> Any:
-    method = method._for_data(model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
-    return _judged(method.forecast(model, y, steps, key, save), model, y)
+def _forecast(steps: int, method: Method, model: Model, y: Data, key: Key, save: Save) -> Any:
+    whole = with_future(y, steps)
+    return _judged(method.for_data(model, whole).forecast(model, y, steps, key, save), model, whole)
 
 
 @compiled(settings=1)
-def _log_likelihood(_: str, method: Method, model: Model, y: Rows, key: Key) -> Any:
-    value, own = method._for_data(model, y).log_likelihood(model, y, key)
-    valid = model._is_valid()
-    status = first_failure(
-        (~valid, Status.INVALID_MODEL),
+def _log_likelihood(checkpoint: bool, method: Method, model: Model, y: Data, key: Key) -> Any:
+    value, own = method.for_data(model, y).log_likelihood(model, y, key, *[True] * checkpoint)
+    failure = first_failure(
+        (~model.is_valid(), Status.INVALID_MODEL),
+        (~model.covers(first_steps(len(y))), Status.PAST_LAST_ROW),
         (~has_result(own), own),
-        (jnp.isnan(value), Status.NOT_FINITE),
-        (jnp.isfinite(value), own),
     )
+    warning = first_failure((jnp.isnan(value), Status.NOT_FINITE), (jnp.isfinite(value), own))
     # Multiplying spoils the gradient too, where `where` would leave it a plausible 0.
-    return value * jnp.where(valid & has_result(own), 1, jnp.nan), status
+    return value * jnp.where(failure == Status.OK, 1, jnp.nan), first_of(failure, warning)
 
 
 @compiled(settings=1)
-def _sample(n: int, method: Method, model: Model, y: Rows, key: PRNGKeyArray) -> Any:
+def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) -> Any:
     if not method.gaussian:
         reason = f"jf.{type(method).__name__} picks its samples, so they have no derivative"
         method, model, y = without_derivative((method, model, y), reason)
-    paths, own = method._for_data(model, y).sample(model, y, n, key)
-    status = overall_status(model, y, jnp.zeros(()), own, paths)
+    paths, own = method.for_data(model, y).sample(model, y, n, key)
+    status = overall_status(model, first_steps(len(y)), y, jnp.zeros(()), own, paths)
     return jnp.where(has_result(status), paths, jnp.nan), status
 
 
 @compiled(settings=1)
 def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
-    simulation, valid = model._simulate(steps, key), model._is_valid()
-    status = first_failure(
-        (~valid, Status.INVALID_MODEL),
-        (
-            ~jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all(),
-            Status.NOT_FINITE,
-        ),
+    simulation = model.simulate(steps, key)
+    failure = first_failure(
+        (~model.is_valid(), Status.INVALID_MODEL),
+        (~model.covers(first_steps(steps)), Status.PAST_LAST_ROW),
     )
-    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), simulation), status
+    finite = jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all()
+    simulation = jax.tree.map(lambda x: jnp.where(failure == Status.OK, x, jnp.nan), simulation)
+    return simulation, first_of(failure, first_failure((~finite, Status.NOT_FINITE)))

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from statsmodels import datasets
 
 import jaxfilter as jf
+from jaxfilter.models.linear import initial_moments
 
 
 def random_cov(rng, size, *leading):
@@ -59,7 +60,7 @@ class Joint:
         number = np.frompyfunc(mpmath.mpf, 1, 1) if exact else np.asarray
         d, n = model.state_size, model.observation_size
         k = model.transition_cov.shape[-1]
-        mean, cov = (number(np.asarray(x, float)) for x in model._initial_moments())
+        mean, cov = (number(np.asarray(x, float)) for x in initial_moments(model))
         self.kappa, self.diffuse = 1e40, sum(model.diffuse)
         blocks = [cov + np.diag(np.array(model.diffuse) * self.kappa)]
         loading = number(np.eye(d, d + rows * (k + n)))

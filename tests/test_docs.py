@@ -1,15 +1,20 @@
 """Runs the manual: every Python block, and every `jaxfilter` line of a bash block."""
 
+import doctest
 import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import jaxfilter as jf
+from jaxfilter.app.cache import cached_in
 from jaxfilter.app.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -57,3 +62,24 @@ def test_the_reference_has_every_public_name_with_its_arguments():
             if not one.name.startswith("_"):
                 words += ["*"] * (one.kind == one.KEYWORD_ONLY and "*" not in words) + [one.name]
         assert arguments == ", ".join(words), name
+
+
+def test_every_public_docstring_has_its_arguments_its_result_and_an_example():
+    for name, value in public():
+        text = inspect.getdoc(value)
+        assert "Example:" in text and (isinstance(value, type) or "Returns:" in text), name
+        if name not in ("jf.ConvergenceWarning", "jf.Fit", "jf.Result", "jf.Status"):
+            listed = re.findall(r"^    ([\w, ]+):", text, re.M)
+            assert set(inspect.signature(value).parameters) <= set(", ".join(listed).split(", ")), (
+                name
+            )
+
+
+@pytest.mark.slow
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jnp, "np": np, "jf": jf}
+    with cached_in(jax.config.jax_compilation_cache_dir):  # undoes the example of enable_cache
+        for name, value in sorted(public(), key=lambda pair: pair[0] == "jf.enable_cache"):
+            runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, None))
+    assert runner.tries > 100 and not runner.failures

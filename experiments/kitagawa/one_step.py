@@ -23,7 +23,7 @@ def run(seed: int, particles: int, observation: float) -> dict[str, Any]:
     # A step begins by resampling the last one's particles, so one more step shows the outcome.
     third, _ = jf.step(model, second, np.nan)
     before, after = (np.asarray(state.belief.particles)[:, 0] for state in (first, second))
-    equal, shares = np.full(particles, 1 / particles), np.asarray(second.belief.weights.shares)
+    equal, shares = np.full(particles, 1 / particles), np.asarray(second.belief.weights.normalised)
     clouds = {
         "initial": (before, equal),
         "system noise": (after - before[np.asarray(second.belief.parents)], equal),

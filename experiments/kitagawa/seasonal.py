@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfilter as jf
-from jaxfilter.app import datasets
+from jaxfilter.app.tables.bundled import load_dataset
 
 PARTS = ("trend", "seasonal")
 
@@ -67,6 +67,6 @@ def _simulated(seed: int, rows: int) -> pd.DataFrame:
 
 def _carbon_dioxide(rows: int) -> pd.DataFrame:
     """The last quarterly means of the weekly record."""
-    means = datasets.load("co2").iloc[:, 0].resample("QS").mean().iloc[-rows:]
+    means = load_dataset("co2").iloc[:, 0].resample("QS").mean().iloc[-rows:]
     years = means.index.year + (means.index.month - 1) / 12
     return pd.DataFrame({"data": means.to_numpy()}, index=years)

@@ -8,39 +8,39 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import checks
-from jaxfilter.core.linalg import full_precision
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
-from jaxfilter.methods.recursive import least_squares as regression
-from jaxfilter.methods.recursive import varma as recursion
-from jaxfilter.methods.recursive.base import Estimator
-from jaxfilter.methods.recursive.filled import Joint, Triangular
-from jaxfilter.methods.recursive.prediction_error import MA_PRIOR, PredictionError
-from jaxfilter.models.varma import MOST_COEFFICIENTS, VARMA
+from jaxfilter.families.varma import VARMA
+from jaxfilter.recursive import least_squares as regression
+from jaxfilter.recursive import varma as recursion
+from jaxfilter.recursive.base import MOST_COEFFICIENTS, OnlineEstimator
+from jaxfilter.recursive.filled import Simultaneous, Triangular
+from jaxfilter.recursive.prediction_error import MA_PRIOR, PredictionError
 
 ESTIMATORS = "prediction_error", "paper", "refined", "triangular"
 
 
-class State(Module):
+class AdaptiveState(Module):
     """An estimator between two rows. A failure stays in `status`."""
 
-    _estimator: Estimator | Float[Array, ""]  # least squares has only its forgetting factor
-    _carry: Any
+    estimator: OnlineEstimator | Float[Array, ""]  # least squares has only its forgetting factor
+    belief: Any
     status: Int[Array, ""]
-    _width: int = static()
+    width: int = static()
 
 
-class VARMAPaths(recursion.Estimates):
+class VARMAPaths(recursion.VARMAEstimates):
     """Row t uses the data up to row t. `state` goes on from the last row."""
 
     status: Int[Array, ""]
-    state: State
+    state: AdaptiveState
 
 
-class RegressionPaths(regression.Estimates):
+class RegressionPaths(regression.RegressionEstimates):
     status: Int[Array, ""]
-    state: State
+    state: AdaptiveState
 
 
 def varma(
@@ -64,6 +64,15 @@ def varma(
         forgetting: The factor by which each row discounts the earlier ones, up to 1.
         scale: A typical size for all series, or for each, about a centre of 0. By default each
             series' centre and scale come from its first five values.
+
+    Returns:
+        `ar`, `ma` and `intercept`, each with `_errors`, and `noise_cov`, all with a first axis for
+        time; and the last `state`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=40).cumsum()
+        >>> jf.adaptive.varma(y, 1).ar.shape
+        (40, 1, 1, 1)
     """
     y = checks.observations(y)
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
@@ -87,8 +96,19 @@ def start_varma(
     intercept: bool = True,
     forgetting: ArrayLike = 1.0,
     scale: ArrayLike | None = None,
-) -> State:
-    """The state of `varma` before its first row, for this many series."""
+) -> AdaptiveState:
+    """The state of `varma` before its first row, for this many series.
+
+    Args:
+        series: How many.
+        p, q, estimator, intercept, forgetting, scale: As for `varma`.
+
+    Returns:
+        A state for `jf.adaptive.step`.
+
+    Example:
+        >>> state = jf.adaptive.start_varma(2, 1)
+    """
     series, dtype = checks.whole_number("series", series), checks.default_float()
     return _varma_state(series, p, q, estimator, intercept, forgetting, scale, dtype)
 
@@ -97,6 +117,19 @@ def least_squares(y: ArrayLike, x: ArrayLike, *, forgetting: ArrayLike = 1.0) ->
     """The regression of `y`, (T,), on `x`, (T, k), after each row. A row with a NaN is skipped.
 
     For an intercept, give `x` a column of ones. Row s has weight `forgetting`^(t - s) at row t.
+
+    Args:
+        y: (T,).
+        x: (T, k).
+        forgetting: Above 0, and at most 1.
+
+    Returns:
+        `coefficients` and their `errors`, (T, k); `noise_var`, (T,); and the last `state`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=40).cumsum()
+        >>> jf.adaptive.least_squares(y[1:], y[:-1]).coefficients.shape
+        (39, 1)
     """
     y, x = checks.observations(y, 1), checks.real_array("x", x)
     if x.ndim not in (1, 2) or len(x) != len(y):
@@ -109,33 +142,60 @@ def least_squares(y: ArrayLike, x: ArrayLike, *, forgetting: ArrayLike = 1.0) ->
     return RegressionPaths(**vars(estimates), status=state.status, state=state)
 
 
-def start_least_squares(regressors: int, *, forgetting: ArrayLike = 1.0) -> State:
-    """The state of `least_squares` before its first row."""
+def start_least_squares(regressors: int, *, forgetting: ArrayLike = 1.0) -> AdaptiveState:
+    """The state of `least_squares` before its first row.
+
+    Args:
+        regressors: How many.
+        forgetting: As for `least_squares`.
+
+    Returns:
+        A state for `jf.adaptive.step`.
+
+    Example:
+        >>> state = jf.adaptive.start_least_squares(3, forgetting=0.99)
+    """
     return _regression_state(regressors, forgetting, checks.default_float())
 
 
-def step(state: State, y_t: ArrayLike, x_t: ArrayLike | None = None) -> tuple[State, Any]:
-    """Take in one row, and return the estimates after it. Least squares needs `x_t` too."""
-    if not isinstance(state, State):
+def step(
+    state: AdaptiveState, y_t: ArrayLike, x_t: ArrayLike | None = None
+) -> tuple[AdaptiveState, Any]:
+    """Take in one row, and return the estimates after it. Least squares needs `x_t` too.
+
+    Args:
+        state: From a start, a run or the last step.
+        y_t: The new values.
+        x_t: The new regressors.
+
+    Returns:
+        The next state, and the estimates.
+
+    Example:
+        >>> state = jf.adaptive.start_least_squares(1)
+        >>> float(jf.adaptive.step(state, 6.0, 2.0)[1].coefficients[0])
+        3.0
+    """
+    if not isinstance(state, AdaptiveState):
         raise TypeError(f"state must come from jf.adaptive; got {type(state).__name__}")
-    if isinstance(state._estimator, Estimator) != (x_t is None):
+    if isinstance(state.estimator, OnlineEstimator) != (x_t is None):
         raise TypeError("x_t must be given for least squares, and only for that")
     if x_t is None:
-        return _checked(*_step(state, checks.row("y_t", y_t, state._width)))
-    row = jnp.append(checks.row("x_t", x_t, state._width), checks.row("y_t", y_t, 1))
+        return _checked(*_step(state, checks.row("y_t", y_t, state.width)))
+    row = jnp.append(checks.row("x_t", x_t, state.width), checks.row("y_t", y_t, 1))
     return _checked(*_step(state, row))
 
 
 def _varma_state(
     series: int, p: int, q: int, name: str, intercept: bool, forgetting: Any, scale: Any, dtype: Any
-) -> State:
+) -> AdaptiveState:
     orders, factor = VARMA(p, q, intercept), _forgetting(forgetting, dtype)
-    if not orders._regressors(series):
+    if not orders.equation_size(series):
         raise ValueError("there is nothing to estimate: p and q are 0, and there is no intercept")
     estimator = {
         "prediction_error": PredictionError(orders, factor, jnp.asarray(MA_PRIOR, dtype)),
-        "paper": Joint(orders, factor),
-        "refined": Joint(orders, factor, passes=2),
+        "paper": Simultaneous(orders, factor),
+        "refined": Simultaneous(orders, factor, passes=2),
         "triangular": Triangular(orders, factor),
     }[checks.one_of("estimator", name, ESTIMATORS)]
     if scale is not None:
@@ -144,16 +204,16 @@ def _varma_state(
         if scale.shape not in ((), (series,)) or not usable:
             raise ValueError(f"scale must be one positive number, or {series}; got {scale}")
         scale = jnp.broadcast_to(scale, series)
-    return State(estimator, _start(estimator, series, scale), jnp.int32(Status.OK), series)
+    return AdaptiveState(estimator, _start(estimator, series, scale), jnp.int32(Status.OK), series)
 
 
 _start = jax.jit(recursion.start, static_argnums=1)
 
 
-def _regression_state(regressors: int, forgetting: Any, dtype: Any) -> State:
+def _regression_state(regressors: int, forgetting: Any, dtype: Any) -> AdaptiveState:
     regressors = checks.whole_number("regressors", regressors, most=MOST_COEFFICIENTS)
     carry = regression.start(regressors, dtype)
-    return State(_forgetting(forgetting, dtype), carry, jnp.int32(Status.OK), regressors)
+    return AdaptiveState(_forgetting(forgetting, dtype), carry, jnp.int32(Status.OK), regressors)
 
 
 def _forgetting(value: Any, dtype: Any) -> Any:
@@ -163,19 +223,19 @@ def _forgetting(value: Any, dtype: Any) -> Any:
     return factor
 
 
-def _checked(state: State, estimates: Any) -> tuple[State, Any]:
+def _checked(state: AdaptiveState, estimates: Any) -> tuple[AdaptiveState, Any]:
     raise_on_failure(state.status)
     return state, estimates
 
 
 @jax.jit
 @full_precision
-def _step(state: State, row: Float[Array, " width"]) -> tuple[State, Any]:
-    estimator = state._estimator
-    is_varma = isinstance(estimator, Estimator)
-    forgetting = estimator.forgetting if isinstance(estimator, Estimator) else estimator
+def _step(state: AdaptiveState, row: Float[Array, " width"]) -> tuple[AdaptiveState, Any]:
+    estimator = state.estimator
+    is_varma = isinstance(estimator, OnlineEstimator)
+    forgetting = estimator.forgetting if isinstance(estimator, OnlineEstimator) else estimator
     transition: Any = recursion.step if is_varma else regression.step
-    carry, estimates = transition(estimator, state._carry, row.astype(forgetting.dtype))
+    carry, estimates = transition(estimator, state.belief, row.astype(forgetting.dtype))
     broken = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(estimates)]).any()
     status = first_failure(
         (state.status != Status.OK, state.status),
@@ -183,9 +243,9 @@ def _step(state: State, row: Float[Array, " width"]) -> tuple[State, Any]:
         (jnp.isinf(row).any(), Status.INVALID_DATA),
         (broken, Status.NOT_FINITE),
     )
-    return replace(state, _carry=carry, status=status), estimates
+    return replace(state, belief=carry, status=status), estimates
 
 
 @jax.jit
-def _run(state: State, rows: Float[Array, "T width"]) -> tuple[State, Any]:
+def _run(state: AdaptiveState, rows: Float[Array, "T width"]) -> tuple[AdaptiveState, Any]:
     return lax.scan(_step, state, rows)

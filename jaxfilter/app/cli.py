@@ -101,7 +101,7 @@ def run(
     config: Path, settings: tuple[str, ...], out: str | None, overwrite: bool, **shared: Any
 ) -> None:
     """Run the task that a TOML config describes."""
-    from jaxfilter.app.config.load import load_config
+    from jaxfilter.app.loading import load_config
     from jaxfilter.app.runner import run_task
 
     if shared["coordinator"] is None and any(value is not None for value in shared.values()):
@@ -152,7 +152,7 @@ class _TaskCommand(click.Command):
 
     def _run(self, out: str | None, overwrite: bool, **values: Any) -> None:
         from jaxfilter.app import flags
-        from jaxfilter.app.config.load import config_from_flags
+        from jaxfilter.app.loading import config_from_flags
         from jaxfilter.app.runner import run_task
 
         run_task(config_from_flags(self.task.name, flags.given(values)), out, overwrite)

@@ -1,12 +1,8 @@
 """The bundled data sets. The real ones are in the public domain, and come from statsmodels."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxfilter.app.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 DESCRIPTIONS = {
     "nile": "Yearly flow of the Nile at Aswan in 10^8 cubic metres, 1871-1970",
@@ -33,25 +29,3 @@ def path(name: str) -> Path:
     if name == SIMULATED:
         raise InputError(f"{name!r} is simulated when it is loaded, and has no file.")
     return Path(__file__).parent / "data" / f"{name}.csv"
-
-
-def load(name: str) -> "pd.DataFrame":
-    """Return a bundled data set as float64 columns indexed by year or date."""
-    from jaxfilter.app.tables.read import read_table  # Deferred: it imports pandas.
-
-    return _simulated() if name == SIMULATED else read_table(path(name)).frame
-
-
-def _simulated() -> "pd.DataFrame":
-    import jax
-    import numpy as np
-    import pandas as pd
-
-    from jaxfilter.background import simulate_record
-
-    record = simulate_record(jax.random.key(0))
-    times = pd.Index(
-        np.arange(len(record.counts)) * record.dt / len(record.pattern), name="seconds"
-    )
-    names = [f"{kind}{number}" for kind in ("electron", "ion") for number in range(1, 11)]
-    return pd.DataFrame(np.asarray(record.counts, float), times, names)

@@ -10,8 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import jax
-
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.text import shortened, suggestion
@@ -66,7 +64,7 @@ def one_line_failures(reference: str) -> Iterator[None]:
     except jf.NumericalError as error:
         raise RunError(f"Cannot run {_short(reference)}: {error}.") from None
     except (Exception, SystemExit) as error:
-        if isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error):
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" in str(error):
             raise MemoryError from error
         text = error.msg if isinstance(error, SyntaxError) else str(error)
         first_line = shortened(str(text).strip().partition("\n")[0].rstrip("."), 300)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
+from jaxfilter.app.functions import load_function
 from jaxfilter.app.text import shortened, suggestion
 
 # The classes are given by name, because looking one up imports JAX.
@@ -27,17 +28,18 @@ MAX_NUMBERS_IN_PARTICLES = 200_000_000
 
 
 def build_method(table: Mapping[str, Any]) -> "jf.Method":
-    """Return the method that ``name`` picks, with the table's other keys as its arguments."""
+    """Return the method that ``name`` picks, with the table's other keys as its arguments.
+
+    A name such as ``file.py:Class`` is the user's own.
+    """
     arguments = dict(table)
     if "name" not in arguments:
         raise InputError(f"The method needs a name; choose from {', '.join(METHODS)}.")
     name = str(arguments.pop("name"))
-    if name not in METHODS:
+    if name not in METHODS and ":" not in name:
         raise InputError(f"There is no method {shortened(name)!r}; {suggestion(name, METHODS)}")
-    kind = getattr(jf, METHODS[name])
-    fields = {
-        key: field for key, field in inspect.signature(kind).parameters.items() if key[0] != "_"
-    }
+    kind = getattr(jf, METHODS[name]) if name in METHODS else load_function(name)
+    fields = inspect.signature(kind).parameters
     for key in arguments:
         if key not in fields:
             hint = suggestion(key, fields)
@@ -46,9 +48,12 @@ def build_method(table: Mapping[str, Any]) -> "jf.Method":
         if key not in arguments and field.default is field.empty:
             raise InputError(f"Method {name!r} needs the key {key!r}.")
     try:
-        return kind(**arguments)
+        method = kind(**arguments)
     except (TypeError, ValueError) as error:
         raise InputError(f"Method {name!r}: {shortened(str(error).rstrip('.'), 200)}.") from None
+    if not isinstance(method, jf.Method):
+        raise InputError(f"{shortened(name)!r} must give a jf.Method, not {type(method).__name__}.")
+    return method
 
 
 def check_size(method: "jf.Method", rows: int, states: int) -> None:

@@ -11,27 +11,62 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.core.checks import default_float
-from jaxfilter.monitor.transition import State, first_state
+from jaxfilter.monitor.transition import MonitorState, first_state
 
 FORMAT, FORMAT_VERSION = "jaxfilter monitor", 1
 _MAX_BYTES = 1_000_000
 
+# The format's name for each array of a state, in the order of its leaves.
+_FILTERS = "filters.mean filters.cov filters.outlier filters.wildness"
+_GROUPS = {
+    "": "quiet_rows rows status idle recent.values recent.intervals recent.seen recent.resolution "
+    "level units.origin units.size units.interval",
+    "watch.tuning.": f"{_FILTERS} scales log_weights rows",
+    "watch.changes.": f"{_FILTERS} dynamics.noise dynamics.level dynamics.slope dynamics.swing "
+    "dynamics.persistence odds outsets.row outsets.expected outsets.learnt burst",
+    "watch.": "usual",
+}
+_NAMES = [prefix + name for prefix, names in _GROUPS.items() for name in names.split()]
+
 PathLike = str | os.PathLike[str]
 
 
-def save_monitor(state: State, path: PathLike) -> None:
-    """Write one monitor's state, whole or not at all. Only a saved monitor is ever replaced."""
+def save_monitor(state: MonitorState, path: PathLike) -> None:
+    """Write one monitor's state, whole or not at all. Only a saved monitor is ever replaced.
+
+    Args:
+        state: From `jf.monitor`.
+        path: The JSON file.
+
+    Returns:
+        Nothing.
+
+    Example:
+        >>> jf.save_monitor(jf.monitor.start(), "monitor.json")
+    """
     write(state, path, {})
 
 
-def load_monitor(path: PathLike) -> State:
-    """Read a state that `save_monitor` wrote."""
+def load_monitor(path: PathLike) -> MonitorState:
+    """Read a state that `save_monitor` wrote.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        A state for `jf.monitor.step`.
+
+    Example:
+        >>> jf.save_monitor(jf.monitor.start(), "monitor.json")
+        >>> int(jf.load_monitor("monitor.json").rows)
+        0
+    """
     return read(path)[0]
 
 
-def write(state: State, path: PathLike, stream: dict[str, Any]) -> None:
+def write(state: MonitorState, path: PathLike, stream: dict[str, Any]) -> None:
     """``stream`` holds what the command line needs besides the state."""
-    if not isinstance(state, State) or state.rows.shape:
+    if not isinstance(state, MonitorState) or state.rows.shape:
         raise TypeError("state must be that of one monitor, from jf.monitor")
     target = Path(os.path.realpath(path))
     if target.exists():
@@ -52,7 +87,7 @@ def write(state: State, path: PathLike, stream: dict[str, Any]) -> None:
         os.replace(file.name, target)
 
 
-def read(path: PathLike) -> tuple[State, dict[str, Any]]:
+def read(path: PathLike) -> tuple[MonitorState, dict[str, Any]]:
     content, name = _content(Path(path)), repr(os.fspath(path))
     if content.get("precision") == "float64" and default_float() != np.float64:
         raise ValueError(f"{name} was saved in float64, which is not turned on")
@@ -69,11 +104,8 @@ def read(path: PathLike) -> tuple[State, dict[str, Any]]:
         raise ValueError(f"{name} is damaged: {error}") from None
 
 
-def _named(state: State) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path).replace("._", ".")[1:]: leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }
+def _named(state: MonitorState) -> dict[str, Any]:
+    return dict(zip(_NAMES, jax.tree.leaves(state), strict=True))
 
 
 def _content(path: Path) -> dict[str, Any]:

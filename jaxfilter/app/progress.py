@@ -15,6 +15,14 @@ class ProgressBar:
 
     The bar is drawn on standard error, only if that is a terminal, and only once ``delay``
     seconds have passed since the first call.
+
+    Args:
+        description: The words before the bar.
+        delay: In seconds.
+
+    Example:
+        >>> with jf.ProgressBar("Fitting") as bar:
+        ...     squares = jf.batch(jnp.square, np.ones(20), progress=bar)
     """
 
     def __init__(self, description: str = "Working", *, delay: float = 2.0) -> None:

@@ -29,7 +29,19 @@ class Channels(NamedTuple):
 
 
 def beat_period(dt: float, spin_period: float) -> float:
-    """(2.1): the signed period with which samples `dt` apart go round a spin."""
+    """(2.1): the signed period with which samples `dt` apart go round a spin.
+
+    Args:
+        dt: The time between samples.
+        spin_period: The time of one turn.
+
+    Returns:
+        The period, in the same units.
+
+    Example:
+        >>> round(jf.background.beat_period(1.0, 0.8), 3)
+        4.0
+    """
     turns = float(checks.number("dt", dt, True) / checks.number("spin_period", spin_period, True))
     if turns == round(turns):
         raise ValueError("dt is a multiple of spin_period, so every row has the same phase")
@@ -47,6 +59,13 @@ def split_record(
         dt: The time of one whole scan.
         spin_period: The time of one turn.
         sides: 0 or 1 for each detector. Those on side 1 look the opposite way.
+
+    Returns:
+        The `values`, (T, C), and each channel's `offsets`, `detectors` and `steps`.
+
+    Example:
+        >>> jf.background.split_record(np.ones((8, 3)), [0, 1], 1.0, 1.1).values.shape
+        (4, 6)
     """
     values, steps = np.asarray(checks.real_array("record", record)), np.asarray(pattern)
     if values.ndim not in (1, 2) or not values.size:
@@ -81,7 +100,21 @@ def remove_all(
 
     A channel that fails gets a status and NaN, and spoils no other. `offsets` are the channels'
     phases in degrees up to a common shift, as from `split_record`; `period` must then have the
-    right sign. Each phase is refined from there. `progress` is that of `jf.batch`.
+    right sign. Each phase is refined from there.
+
+    Args:
+        y: (T, C).
+        dt, period, shape, orders, burn_in: As for `remove`.
+        offsets: (C,), or None if the phases are unrelated.
+        progress: As for `jf.batch`.
+
+    Returns:
+        What `remove` does, with a first axis for the channels.
+
+    Example:
+        >>> y = jf.background.simulate(jax.random.key(0), 128).y
+        >>> jf.background.remove_all(y[:, None], 7.75, 220.0).cleaned.shape
+        (1, 128)
     """
     y = checks.real_array("y", y)
     if y.ndim != 2 or not y.size:

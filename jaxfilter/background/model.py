@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter.backend.batching import vectorised
 from jaxfilter.core import linalg
-from jaxfilter.core.batching import vectorised
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerRow
-from jaxfilter.core.pytree import replace
+from jaxfilter.core.loops import PerStep
+from jaxfilter.core.matrices import Pattern
+from jaxfilter.core.pytree import cast
 from jaxfilter.core.results import Save
+from jaxfilter.families.blocks import trend_transition
+from jaxfilter.families.joining import block_diagonal
 from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.system import Steps, System, observe
-from jaxfilter.models import components
-from jaxfilter.models.linear import LinearGaussian
 
 Series = Float[Array, " T"]
 
@@ -28,31 +29,28 @@ def walks(
 
     The walks start near `levels`, with the wide prior of (3.15), or else are diffuse.
     """
-    blocks, dtype = [components.trend(order) for order in orders], jnp.result_type(*ratios)
-    F, G, seen = (
-        components.block_diagonal(*matrices).astype(dtype) for matrices in zip(*blocks, strict=True)
-    )
-
-    prior: dict[str, Any] = {"diffuse": True}
-    if levels is not None:  # as wide as the plain recursion can bear
-        width = linalg.epsilon(F) ** -0.4
-        prior = {"initial_mean": levels @ seen, "initial_cov": width * np.eye(len(F), dtype=dtype)}
-    steady = LinearGaussian(
-        transition=F,
-        transition_cov=np.eye(len(orders), dtype=dtype),
-        noise_loading=G,
-        observation=seen.sum(0),
-        observation_cov=np.ones((), dtype),
-        **prior,
-    )
+    dtype = jnp.result_type(*ratios)
+    F = block_diagonal([trend_transition(order) for order in orders]).astype(dtype)
+    ends = np.cumsum(orders)
+    G, seen = np.eye(len(F), dtype=dtype)[:, ends - 1], np.eye(len(F), dtype=dtype)[ends - orders]
+    # As wide as the plain recursion can bear.
+    width = 0 if levels is None else linalg.epsilon(F) ** -0.4
 
     def stacked(values: Any) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in values)), -1)
 
     Q = Diagonal(stacked(ratios))
     H = stacked(weights[row.argmax()] * row.max() for row in seen.T)[..., None, :]
-    marked = {name: PerRow(x) if x.ndim == 3 else x for name, x in (("Q", Q), ("H", H))}
-    return replace(steady._system(dtype), **marked, may_be_wide=False)
+    return System(
+        Q=PerStep(Q) if Q.ndim == 3 else Q,
+        H=PerStep(H) if H.ndim == 3 else H,
+        **cast({"F": F, "G": G, "R": Diagonal(np.ones(1))}, dtype),
+        initial_mean=jnp.zeros(len(F), dtype) if levels is None else levels @ seen,
+        initial_cov=width * jnp.eye(len(F), dtype=dtype),
+        nonzero=Pattern.of(F, F.shape),
+        diffuse=(levels is None,) * len(F),
+        may_be_wide=False,
+    )
 
 
 def rated(model: System, y: Series, burn_in: int) -> tuple[Array, Array]:
@@ -81,7 +79,7 @@ def residuals(model: System, y: Series) -> Series:
 
 def smoothed(model: System, y: Series, moments: str = "mean") -> dict[str, Any]:
     def smooth(model: System, y: Series) -> dict[str, Any]:
-        return smoothing.smooth(model, _steps(model, y), Options(), Save(moments)).rows
+        return smoothing.smooth(model, _steps(model, y), Options(), Save(moments)).fields
 
     return vectorised(smooth, model, y)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfilter.backend.programs import compiled
 from jaxfilter.background import model, spectrum
 from jaxfilter.background.model import Series
 from jaxfilter.background.search import Settings, search
@@ -14,7 +15,6 @@ from jaxfilter.background.shapes import ShapeChoice, read_shapes
 from jaxfilter.background.spectrum import FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE, Hint
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
-from jaxfilter.core.programs import compiled
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
 
@@ -73,6 +73,14 @@ def remove(
             function of the phase in degrees. From a list, the one with the least AIC is used.
         orders: The differences, 1 or 2, that make the intensity and the trend white noise.
         burn_in: How many first rows to leave out of ABIC.
+
+    Returns:
+        The `background`, the `trend` and the `cleaned` series, with the estimates behind them.
+
+    Example:
+        >>> y = jf.background.simulate(jax.random.key(0), 128).y
+        >>> bool(jf.background.remove(y, 7.75, 220.0).detected)
+        True
     """
     y = checks.observations(y, 1)[:, 0]
     settings, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in)
@@ -126,12 +134,12 @@ def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
     )
     held, hint = lax.stop_gradient((z, hint))
     alone = fit_trend(held, order, burn_in)
-    evidence = spectrum.look(
+    detection = spectrum.look(
         held, trend_model(order, alone.ratio), settings.shapes[0], hint, burn_in
     )
-    evidence = evidence._replace(detected=evidence.detected & (status == Status.OK))
-    fit = search(lax.stop_gradient(settings), held, evidence, hint.fastest > hint.slowest)
-    detected = evidence.detected & (fit.abic < alone.abic)
+    detection = detection._replace(detected=detection.detected & (status == Status.OK))
+    fit = search(lax.stop_gradient(settings), held, detection, hint.fastest > hint.slowest)
+    detected = detection.detected & (fit.abic < alone.abic)
 
     f = fit.modulation(settings)
     fit = fit._replace(

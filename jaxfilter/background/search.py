@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter.background import model
 from jaxfilter.background.model import Series
 from jaxfilter.background.shapes import Shape, Spin
-from jaxfilter.background.spectrum import Evidence
+from jaxfilter.background.spectrum import Detection
 from jaxfilter.background.variance import smooth_variance
 from jaxfilter.core import linalg
 from jaxfilter.core.pytree import Module, choose, static
-from jaxfilter.fitting.minimise import minimise
 from jaxfilter.gaussian.system import System
+from jaxfilter.inference.minimise import minimise
 
 # cos 80°: where the shape is lower, dividing by it gives mostly noise.
 _FAINTEST = 0.1736
@@ -54,11 +54,11 @@ class Fitted(NamedTuple):
         return model.walks(settings.orders, [f, 1.0], ratios, levels)
 
 
-def search(settings: Settings, y: Series, evidence: Evidence, period_is_free: Array) -> Fitted:
+def search(settings: Settings, y: Series, detection: Detection, period_is_free: Array) -> Fitted:
     """Fit each shape, then the best again: the envelope depends on the spin, which has moved."""
     one, count = jnp.ones((), y.dtype), len(settings.shapes)
     first = Fitted(
-        spin=evidence.spin,
+        spin=detection.spin,
         intensity_ratio=one * _FIRST_INTENSITY_RATIO[settings.orders[0]],
         trend_ratio=one * _FIRST_TREND_RATIO[settings.orders[1]],
         envelope=jnp.ones_like(y),
@@ -75,7 +75,7 @@ def search(settings: Settings, y: Series, evidence: Evidence, period_is_free: Ar
         trend = model.smoothed(start.model(settings, levels, f), y)["mean"][:, settings.orders[0]]
         start = start._replace(envelope=_envelope(y - trend, f, settings.orders[0]))
         steps = jnp.where(turn < count, _STEPS_FOR_A_SHAPE, _STEPS_FOR_THE_BEST)
-        found = _minimum(settings, y, start, levels, evidence, period_is_free, steps)
+        found = _minimum(settings, y, start, levels, detection, period_is_free, steps)
         return choose((turn == count) | (found.abic < best.abic), found, best), None
 
     return lax.scan(one_round, first, jnp.arange(count + 1, dtype=jnp.int32))[0]
@@ -108,12 +108,12 @@ def _minimum(
     y: Series,
     start: Fitted,
     levels: Array,
-    evidence: Evidence,
+    detection: Detection,
     free: Array,
     steps: Array,
 ) -> Fitted:
     def moved(x: Float[Array, "4"]) -> Fitted:
-        rate, middle = evidence.phase_error * x[2:]
+        rate, middle = detection.phase_error * x[2:]
         return start._replace(
             intensity_ratio=start.intensity_ratio * jnp.exp(2 * x[0]),
             trend_ratio=start.trend_ratio * jnp.exp(2 * x[1]),
@@ -128,7 +128,7 @@ def _minimum(
         jnp.array(len(y), y.dtype),
         None,
         steps,
-        evidence.detected.astype(jnp.int32),
+        detection.detected.astype(jnp.int32),
         _FINEST,
     )
     found = moved(minimum.point.x)

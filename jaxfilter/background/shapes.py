@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxfilter.core import checks, series
-from jaxfilter.core.staging import Staged, stage
+from jaxfilter.backend import series
+from jaxfilter.backend.staging import Staged, stage
+from jaxfilter.core import checks
 
 Shape = Callable[[Array], Array]
 ShapeChoice = str | Shape | Sequence[str | Shape]

@@ -56,6 +56,21 @@ def simulate(
 
     The intensity starts at 150σ × `strength`, and its steps peak at τ_I² = 48 × `strength`².
     Each of the `bursts` is 20σ high and about 30 rows wide. `noise` is "gaussian" or "poisson".
+
+    Args:
+        key: A JAX random key.
+        rows: How many samples.
+        dt, period: The time between them, and the background's period.
+        phase: In degrees, one sample before the first.
+        strength, level, bursts, noise: As above.
+        shape: As for `remove`, but only one.
+
+    Returns:
+        `y`, and the true `background`, `signal` and `envelope`.
+
+    Example:
+        >>> jf.background.simulate(jax.random.key(0), 128).y.shape
+        (128,)
     """
     rows = checks.whole_number("rows", rows, most=MOST_ROWS)
     bursts = checks.whole_number("bursts", bursts, 0, MOST_BURSTS)
@@ -93,6 +108,18 @@ def simulate_record(key: PRNGKeyArray, scans: int = 512, *, noise: str = "poisso
 
     The background fades with energy, and the last detector of each five faces away from it. As in
     the paper, the source's drift makes the period 6% shorter than the beat of scan and spin.
+
+    Args:
+        key: A JAX random key.
+        scans: How many.
+        noise: "poisson" or "gaussian".
+
+    Returns:
+        The `counts`, the true `background` and `signal`, and the arguments for `split_record`.
+
+    Example:
+        >>> jf.background.simulate_record(jax.random.key(0), 2).counts.shape
+        (124, 20)
     """
     scans = checks.whole_number("scans", scans, most=MOST_SCANS)
     layout = np.zeros((len(PATTERN), len(SIDES)))

@@ -37,7 +37,7 @@ class Hint(NamedTuple):
     first: Float[Array, ""]
 
 
-class Evidence(NamedTuple):
+class Detection(NamedTuple):
     spin: Spin
     phase_error: Float[Array, ""]
     detected: Bool[Array, ""]
@@ -72,7 +72,7 @@ def fourier_spin(y: Series, rate: Array, shape: Shape) -> Spin:
     return Spin(rate, jnp.degrees(turn))
 
 
-def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Evidence:
+def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Detection:
     """Test a few spins, by how much a steady background would lower the `trend` model's ABIC."""
     counted = ~jnp.isnan(y) & (jnp.arange(len(y)) >= burn_in)
 
@@ -105,7 +105,7 @@ def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Ev
     detected = supported[best] & (-counted.sum() * jnp.log(left) > _THRESHOLD + 2 * jnp.log(tried))
     detected &= _stands_out(rates, power, spins.rate[best], len(y))
     phase_error = jnp.degrees(jnp.sqrt(left / (1 + counted.sum() * (1 - left))))
-    return Evidence(jax.tree.map(lambda x: x[best], spins), phase_error, detected)
+    return Detection(jax.tree.map(lambda x: x[best], spins), phase_error, detected)
 
 
 def _stands_out(rates: Array, power: Array, rate: Array, rows: int) -> Bool[Array, ""]:

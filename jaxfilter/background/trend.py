@@ -15,7 +15,7 @@ from jaxfilter.gaussian.system import System
 _POINTS, _ROUNDS, _CENTRE, _SPACING = 7, 4, -6.0, 7.0
 
 
-class Trend(NamedTuple):
+class TrendFit(NamedTuple):
     ratio: Float[Array, ""]
     abic: Float[Array, ""]
     noise_var: Float[Array, ""]
@@ -25,12 +25,12 @@ def trend_model(order: int, ratio: Array) -> System:
     return model.walks((order,), [1.0], [ratio], jnp.zeros(1, ratio.dtype))
 
 
-def fit_trend(y: Series, order: int, burn_in: int) -> Trend:
+def fit_trend(y: Series, order: int, burn_in: int) -> TrendFit:
     """`y` must be centred."""
 
-    def rate(log_ratio: Array) -> Trend:
+    def rate(log_ratio: Array) -> TrendFit:
         ratio = jnp.exp(log_ratio)
-        return Trend(ratio, *model.rated(trend_model(order, ratio), y, burn_in))
+        return TrendFit(ratio, *model.rated(trend_model(order, ratio), y, burn_in))
 
     def refine(centre: Array, spacing: Array) -> tuple[Array, Any]:
         grid = centre + spacing * (jnp.arange(_POINTS, dtype=y.dtype) - _POINTS // 2)

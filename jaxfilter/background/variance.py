@@ -5,11 +5,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfilter.backend.programs import compiled
 from jaxfilter.background import model
 from jaxfilter.background.model import Series
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
-from jaxfilter.core.programs import compiled
 from jaxfilter.core.results import Moments
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
 
@@ -32,6 +32,18 @@ def changing_variance(y: ArrayLike, *, order: int = 1) -> ChangingVariance:
     """The slowly changing variance of a series with mean 0. NaN marks a missing value.
 
     The log variance is a trend of this `order`, 1 or 2, whose smoothness minimises ABIC.
+
+    Args:
+        y: (T,).
+        order: 1 or 2.
+
+    Returns:
+        The `variance`, (T,), with the moments and `interval()` of its logarithm.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=40).cumsum()
+        >>> jf.background.changing_variance(np.diff(y)).variance.shape
+        (39,)
     """
     result = _compiled(checks.whole_number("order", order, 1, 2), checks.observations(y, 1)[:, 0])
     raise_on_failure(jnp.asarray(result.status))

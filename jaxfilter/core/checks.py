@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-
-def is_traced(value: Any) -> bool:
-    """Whether any array in `value` is abstract, as under `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+from jaxfilter.backend.tracing import is_traced
 
 
 def default_float() -> np.dtype:
@@ -28,7 +25,7 @@ def real_array(name: str, value: Any) -> Any:
         elif isinstance(value, list | tuple) and is_traced(value):
             array = jnp.asarray(value)
         else:
-            array = _host_array(value)
+            array = host_array(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "biu":
@@ -38,7 +35,8 @@ def real_array(name: str, value: Any) -> Any:
     return array.astype(np.float32) if array.dtype.itemsize < 4 else array
 
 
-def _host_array(value: Any) -> np.ndarray:
+def host_array(value: Any) -> np.ndarray:
+    """A copy, with NaN for what is masked or marked as missing."""
     if value is None:
         raise TypeError("got None")
     if isinstance(value, np.ma.MaskedArray):
@@ -69,7 +67,7 @@ def observations(y: Any, size: int | None = None) -> Float[Array, "T n"]:
 
 
 def row(name: str, value: Any, size: int) -> Float[Array, " size"]:
-    """One row of a stream, as a vector."""
+    """One observation of a stream, as a vector."""
     array = real_array(name, value)
     if array.shape != (size,) and (array.shape, size) != ((), 1):
         raise ValueError(f"{name} must have shape ({size},); got {array.shape}")

@@ -16,6 +16,10 @@ class Diagonal(Module):
 
     Args:
         values: The diagonal: (n,), or (T, n) to vary in time.
+
+    Example:
+        >>> jf.Diagonal([1.0, 2.0]).shape
+        (2, 2)
     """
 
     values: Float[Array, "*T n"]
@@ -51,22 +55,3 @@ def dense(matrix: Any) -> Any:
         return matrix
     xp: Any = np if isinstance(matrix.values, np.ndarray) else jnp
     return xp.where(np.eye(matrix.shape[-1], dtype=bool), matrix.values[..., None], 0)
-
-
-def came_from_diag(value: Any) -> bool:
-    """Whether a traced matrix is plainly the result of `jnp.diag` on a vector.
-
-    This reads JAX's record of the trace. Where that has changed, the answer is no.
-    """
-    if not isinstance(value, jax.core.Tracer):
-        return False
-    for inner in ("primal", "val"):  # under `grad` and `vmap`
-        if isinstance(getattr(value, inner, None), jax.core.Tracer):
-            return came_from_diag(getattr(value, inner))
-    try:
-        program, (vector,) = value.parent.params["jaxpr"], value.parent.in_tracers
-        source = getattr(program, "jaxpr", program).debug_info.func_src_info
-    except (AttributeError, KeyError, ValueError):
-        return False
-    is_diag = source.startswith("_diag at") and "lax_numpy.py" in source
-    return is_diag and value.shape == (*vector.shape, *vector.shape[-1:])

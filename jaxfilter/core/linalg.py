@@ -1,31 +1,15 @@
 """Dense linear algebra that stays finite on singular matrices. Every tolerance is relative."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-Params = ParamSpec("Params")
-Returned = TypeVar("Returned")
-
 _MOST_UNROLLED_PIVOTS = 4
 # Enough for any root that the precision can tell from 1.
 _DOUBLINGS = {4: 26, 8: 50}
-
-
-def full_precision(function: Callable[Params, Returned]) -> Callable[Params, Returned]:
-    """Stop accelerators from rounding the float32 products in `function` to TF32 or bfloat16."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Returned:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def epsilon(array: Any) -> float:
@@ -53,7 +37,7 @@ def flush(x: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, ".
 
 
 def cancellation(array: Any) -> float:
-    """The share of its terms below which a sum that went through many steps counts as zero."""
+    """The projection of its terms below which a sum that went through many steps counts as zero."""
     return 10 * epsilon(array) ** (2 / 3)
 
 
@@ -141,10 +125,10 @@ def triangularised(
     def project(left: tuple[Array, Array], at: Array) -> Any:
         column = left[0][at]
         unit = column * root(reciprocal(column @ column, column @ column > 0))
-        shares = jnp.where(jnp.arange(len(columns)) >= at, left[0] @ unit, 0), left[1] @ unit
+        projections = jnp.where(jnp.arange(len(columns)) >= at, left[0] @ unit, 0), left[1] @ unit
         return tuple(
-            x - share[:, None] * unit for x, share in zip(left, shares, strict=True)
-        ), shares
+            x - projection[:, None] * unit for x, projection in zip(left, projections, strict=True)
+        ), projections
 
     (_, rest), (R, seen) = lax.scan(project, (columns, right), jnp.arange(len(columns)))
     return R, seen, rest

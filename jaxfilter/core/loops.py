@@ -1,7 +1,7 @@
 """The loops over time that every method runs on. Each has a trip count that the compiler knows.
 
 A step is `(carry, inputs, t) -> (carry, output)`. `inputs` is any pytree; the step sees each
-`PerRow` in it replaced by row t.
+`PerStep` in it replaced by row t.
 """
 
 import math
@@ -14,25 +14,35 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from jaxfilter.core.derivatives import rebuilt
-from jaxfilter.core.kernels import as_one_kernel
+from jaxfilter.backend.derivatives import rebuilt
+from jaxfilter.backend.kernels import as_one_kernel
 from jaxfilter.core.pytree import Module
 
 Step = Callable[[Any, Any, Int[Array, ""]], tuple[Any, Any]]
 
 
-class PerRow(Module):
+class PerStep(Module):
     """Marks arrays whose first axis is time."""
 
     rows: PyTree
 
 
+def over_time(function: Any, value: Any) -> Any:
+    """Apply a function that keeps any leading axis."""
+    return PerStep(function(value.rows)) if isinstance(value, PerStep) else function(value)
+
+
+def followed_by(outputs: PyTree, last: PyTree) -> PyTree:
+    """The stacked outputs of a scan, with one more time step."""
+    return jax.tree.map(lambda x, one: jnp.concatenate([x, one[None]]), outputs, last)
+
+
 def map_rows(function: Callable[[Array], Any], inputs: PyTree) -> PyTree:
     """Apply `function` to each array that varies in time."""
-    return _map_marked(lambda node: PerRow(jax.tree.map(function, node.rows)), inputs)
+    return _map_marked(lambda node: PerStep(jax.tree.map(function, node.rows)), inputs)
 
 
-def at_row(inputs: PyTree, t: ArrayLike) -> PyTree:
+def at_step(inputs: PyTree, t: ArrayLike) -> PyTree:
     def pick(rows: Array) -> Array:
         return lax.dynamic_index_in_dim(rows, t, keepdims=False, allow_negative_indices=False)
 
@@ -57,7 +67,7 @@ def in_blocks(inputs: PyTree, size: int) -> PyTree:
         filled = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
         return filled.reshape(len(filled) // size, size, *rows.shape[1:])
 
-    return _map_marked(lambda node: PerRow(jax.tree.map(split, node)), inputs)
+    return _map_marked(lambda node: PerStep(jax.tree.map(split, node)), inputs)
 
 
 def from_blocks(outputs: PyTree, length: int) -> PyTree:
@@ -111,9 +121,9 @@ def checkpointed_scan(step: Step, carry: PyTree, inputs: PyTree, length: int) ->
     return over(rest)(carry, jnp.array(length - rest))[0] if rest else carry
 
 
-def _map_marked(function: Callable[[PerRow], Any], inputs: PyTree) -> PyTree:
+def _map_marked(function: Callable[[PerStep], Any], inputs: PyTree) -> PyTree:
     return jax.tree.map(lambda n: function(n) if _is_marked(n) else n, inputs, is_leaf=_is_marked)
 
 
 def _is_marked(node: Any) -> bool:
-    return isinstance(node, PerRow)
+    return isinstance(node, PerStep)

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfilter.core.checks import is_traced, real_array
-from jaxfilter.core.diagonal import Diagonal, came_from_diag
+from jaxfilter.backend.tracing import came_from_diag, is_traced
+from jaxfilter.core.checks import real_array
+from jaxfilter.core.diagonal import Diagonal
 
 
 class Pattern(NamedTuple):
-    """Which entries of a matrix may be non-zero in some row of time. It can be hashed."""
+    """Which entries of a matrix may be non-zero at some time. It can be hashed."""
 
     shape: tuple[int, ...]
     bits: bytes

@@ -1,52 +1,51 @@
-"""The protocol of a filtering method, and the driver that scans it."""
+"""The protocol of a filtering method."""
 
-import dataclasses
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.core import loops
-from jaxfilter.core.linalg import Sum
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.driver import scan
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status
-
-Belief = Any  # whatever pytree a method carries from row to row
-Key = PRNGKeyArray | None
-Rows = Float[Array, "T n"]
-Row = Float[Array, " n"]
-Time = Int[Array, ""]
+from jaxfilter.core.types import Belief, Data, Key, Observation, Time
 
 
 class Method(Module):
     """A filter as one transition.
 
-    Define `start` and `step`, and `filter`, `log_likelihood` and streaming work. Add
-    `predict_observation` for `forecast`. Fields are declared as in a dataclass; mark those that
-    set a shape or a branch with `jf.static()`.
-    """
+    Define `start` and `step`, and `jf.filter`, `jf.log_likelihood`, `jf.fit` and streams work. Add
+    `predict_observation` for `jf.forecast`, `smooth` and `sample`. Fields are declared as in a
+    dataclass; mark those that set a shape or a branch with `jf.static()`.
 
-    _checkpoint: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
-    # False spares the tracing of a path for batches that share their model, where none can.
-    _may_share: bool = dataclasses.field(default=True, kw_only=True, metadata={"static": True})
+    Example:
+        >>> class Last(jf.Method):
+        ...     def start(self, model, key):
+        ...         return jnp.zeros(1)
+        ...     def step(self, model, last, y, t):
+        ...         return y, jf.Estimate(y, None, -jnp.sum((y - last) ** 2))
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> float(jf.log_likelihood(model, [1.0, 2.0, 4.0], Last()))
+        -6.0
+    """
 
     needs_key: ClassVar[bool] = False
     gaussian: ClassVar[bool] = True
+    # Whether a step is algebra on a few small matrices, which a CPU should batch in its own way.
+    is_small: ClassVar[bool] = False
 
+    @abstractmethod
     def start(self, model: Any, key: Key) -> Belief:
-        """The belief about x₀, before any row."""
-        raise self._refusal("start")
+        """The belief about x₀, before any observation."""
 
-    def step(self, model: Any, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
-        """Predict row t, then update on the entries of `y` that are not NaN."""
-        raise self._refusal("step")
+    @abstractmethod
+    def step(self, model: Any, belief: Belief, y: Observation, t: Time) -> tuple[Belief, Estimate]:
+        """Predict x[t], then update on the entries of `y` that are not NaN."""
 
     def prepare(self, model: Any, dtype: Any) -> Any:
-        """The model in the form that the other hooks take. Runs once, before the loop."""
+        """The model in the form that `start` and `step` take. It runs once, before the loop."""
         return model
 
     def quantiles(self, belief: Belief, levels: tuple[float, ...]) -> Float[Array, "d q"] | None:
@@ -57,120 +56,73 @@ class Method(Module):
         self, model: Any, belief: Belief, t: Time, levels: tuple[float, ...]
     ) -> tuple[Array, ...]:
         """The mean and covariance, and optionally the quantiles, of y[t] given `belief` on x[t]."""
-        raise self._refusal("forecast")
+        raise NotImplementedError(f"{type(self).__name__} does not implement forecast")
 
-    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
-        raise self._refusal("smooth")
+    def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Estimate | Result:
+        """An estimate of all time steps, from which `jf.smooth` takes what `save` asks for.
 
-    def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
-        """n paths from the posterior, and a status."""
-        raise self._refusal("sample")
+        A method that can do with less memory applies `save` itself, and returns the result.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not implement smooth")
 
-    def filter(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
-        def keep(method: Method, model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
-            quantiles = method.quantiles(belief, save.levels) if save.levels else None
-            return save.row(now.mean, now.cov, quantiles), now.extras
+    def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """(n, T, d) paths from the posterior, and a status."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement sample")
 
-        model = self.prepare(model, y.dtype)
-        belief, total, (rows, extras) = self._run(model, self.start(model, key), y, keep)
-        return self._result(rows, save, total, self._status(belief), extras)
+    def check(self, model: Any, streaming: bool) -> None:
+        """Raise if this method cannot run on `model`. This comes before any tracing."""
 
-    def log_likelihood(self, model: Any, y: Rows, key: Key) -> tuple[Array, Array]:
-        """The log-likelihood, and a status."""
-        model = self.prepare(model, y.dtype)
-        belief, total, _ = self._run(model, self.start(model, key), y)
-        return total, self._status(belief)
+    def status(self, belief: Belief) -> Int[Array, ""]:
+        """The `jf.Status` of the time steps so far."""
+        return jnp.int32(Status.OK)
 
-    def forecast(self, model: Any, y: Rows, steps: int, key: Key, save: Save) -> Result:
-        def keep(method: Method, model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
-            return save.row(*method.predict_observation(model, belief, t, save.levels))
+    def fallback(self, status: Status) -> "Method | None":
+        """A more careful method, which a plain call tries after this failure."""
+        return None
 
-        model = self.prepare(model, y.dtype)
-        belief, unseen = self.start(model, key), jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)
-        belief, total, _ = self._run(model, belief, y)
-        belief, _, rows = self._run(model, belief, jnp.concatenate([y, unseen]), keep, start=len(y))
-        return self._result(rows, save, total, self._status(belief))
-
-    def _check(self, model: Any, streaming: bool = False) -> None:
-        """Raise if this method cannot run on `model`."""
-
-    def _bound(self, model: Any, dtype: Any) -> Self:
-        """The method with what it knows of `model` before tracing, and its functions staged."""
+    def for_model(self, model: Any, dtype: Any) -> Self:
+        """The method with the settings that it takes from `model`, before tracing."""
         return self
 
-    def _for_data(self, model: Any, y: Rows) -> Self:
+    def for_data(self, model: Any, y: Data) -> Self:
         """The method with the settings that it takes from the data. This is traced."""
         return self
 
-    def _for_length(self, length: Any) -> Self | None:
-        """The method for data that are padded after `length` rows, or None if it takes none."""
-        return None
-
     @property
-    def _follows_data(self) -> bool:
-        """Whether `_for_data` would change anything."""
-        return False
+    def follows_data(self) -> bool:
+        """Whether `for_data` changes anything. A fit then holds those settings for a search."""
+        return type(self).for_data is not Method.for_data
 
-    @property
-    def _may_doubt(self) -> bool:
-        return type(self)._status is not Method._status
+    def filter(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        """This, `log_likelihood` and `forecast` scan `step`. Replace one that has a faster way."""
 
-    def _status(self, belief: Belief) -> Int[Array, ""]:
-        """How the rows so far went."""
-        return jnp.int32(Status.OK)
+        def keep(model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
+            quantiles = self.quantiles(belief, save.levels) if save.levels else None
+            return save.fields(now.mean, now.spread, quantiles), now.extras
 
-    def _retry(self, status: Status) -> "Method | None":
-        """A slower method that a plain call should try after this failure."""
-        return None
+        model = self.prepare(model, y.dtype)
+        belief, total, (fields, extras) = scan(self, model, self.start(model, key), y, keep)
+        return save.result(fields, total, self.status(belief), extras, self.gaussian)
 
-    def _run(
-        self,
-        model: Any,
-        belief: Belief,
-        y: Rows,
-        keep: Callable[..., Any] | None = None,
-        start: int = 0,
-    ) -> tuple[Belief, Float[Array, ""], Any]:
-        def step(carry: tuple[Belief, Sum], inputs: Any, t: Time) -> tuple[Any, Any]:
-            method, model, y = inputs
-            belief, now = method.step(model, carry[0], y, t)
-            kept = keep(method, model, belief, now, t) if keep else None
-            return (belief, carry[1].plus(now.log_likelihood)), kept
+    def log_likelihood(
+        self, model: Any, y: Data, key: Key, checkpoint: bool = False
+    ) -> tuple[Array, Array]:
+        """The log-likelihood, and a status."""
+        model = self.prepare(model, y.dtype)
+        belief, total, _ = scan(self, model, self.start(model, key), y, checkpoint=checkpoint)
+        return total, self.status(belief)
 
-        carry, kept = (belief, Sum.of(jnp.zeros((), y.dtype))), None
-        inputs = self, model, PerRow(y)
-        if self._checkpoint and keep is None:
-            belief, total = loops.checkpointed_scan(step, carry, inputs, len(y))
-        else:
-            (belief, total), kept = loops.scan(step, carry, inputs, len(y) - start, start=start)
-        return belief, total.value, kept
+    def forecast(self, model: Any, y: Data, steps: int, key: Key, save: Save) -> Result:
+        """The `steps` observations after `y`."""
 
-    def _result(
-        self,
-        rows: dict[str, Any],
-        save: Save,
-        total: Array,
-        status: Array,
-        extras: dict[str, Any] | None = None,
-    ) -> Result:
-        return Result(
-            **rows,
-            levels=save.levels,
-            gaussian=self.gaussian,
-            log_likelihood=total,
-            status=status,
-            extras=extras or {},
-        )
+        def keep(model: Any, belief: Belief, now: Estimate, t: Time) -> Any:
+            return save.fields(*self.predict_observation(model, belief, t, save.levels))
 
-    def _refusal(self, verb: str) -> NotImplementedError:
-        return NotImplementedError(f"{type(self).__name__} does not implement {verb}")
+        model = self.prepare(model, y.dtype)
+        belief, total, _ = scan(self, model, self.start(model, key), y)
+        belief, _, fields = scan(self, model, belief, with_future(y, steps), keep, start=len(y))
+        return save.result(fields, total, self.status(belief), gaussian=self.gaussian)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floating arrays in `dtype`."""
-
-    def convert(leaf: Any) -> Any:
-        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, dtype) if floating else leaf
-
-    return jax.tree.map(convert, tree)
+def with_future(y: Data, steps: int) -> Data:
+    return jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)

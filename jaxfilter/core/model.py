@@ -1,59 +1,83 @@
-"""What the verbs need to know about a model, whatever its kind."""
+"""The protocol of a model: what the verbs need to know of one, whatever its kind."""
 
-from typing import Any, Self
+from abc import abstractmethod
+from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxfilter.core.checks import default_float
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Simulation
 
 
 class Model(Module):
-    @property
-    def state_size(self) -> int:
-        raise NotImplementedError
+    """A model with its numbers. Fields are declared as in a dataclass.
+
+    Give its sizes and `as_state_space`, and every method that takes a `jf.StateSpace` runs on it.
+
+    Example:
+        >>> class Growth(jf.Model):
+        ...     noise_var: float
+        ...     state_size = observation_size = 1
+        ...     def as_state_space(self, dtype):
+        ...         return jf.examples.nonlinear_growth(noise_var=self.noise_var)
+        >>> jf.filter(Growth(4.0), [1.0, 2.0, 4.0], jf.Extended()).mean.shape
+        (3, 1)
+    """
 
     @property
+    @abstractmethod
+    def state_size(self) -> int:
+        """d."""
+
+    @property
+    @abstractmethod
     def observation_size(self) -> int:
-        raise NotImplementedError
+        """n."""
+
+    @abstractmethod
+    def as_state_space(self, dtype: Any) -> Any:
+        """The same model as a `jf.StateSpace`, to be run in the precision `dtype`."""
+
+    def default_method(self) -> Any:
+        """The method for a verb that is given none. With None, only a linear model has one."""
+        return None
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The checks that could not be made on construction, because values were traced."""
+        return general_form(self, self.dtype).is_valid()
+
+    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
+        """Whether its arrays reach all these time steps."""
+        return general_form(self, self.dtype).covers(times)
+
+    def simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
+        """The draws of `jf.simulate`."""
+        return general_form(self, self.dtype).simulate(steps, key)
 
     @property
     def rows(self) -> int | None:
-        """How many rows the time-varying arrays cover, or None if there is no limit."""
+        """How many time steps its time-varying arrays cover, or None if there is no limit."""
         return None
+
+    @property
+    def diffuse_states(self) -> int:
+        """How many states of x₀ have a flat prior."""
+        return 0
 
     @property
     def dtype(self) -> Any:
         """The precision to use where there are no data to follow."""
-        raise NotImplementedError
+        return precision_of_arrays(self)
 
-    def _specialised(self, dtype: Any = None) -> Self:
-        """The model with what is known before tracing, such as its zeros, made static.
 
-        `dtype` is the precision that it will run in.
-        """
-        return self
+def general_form(model: Model, dtype: Any) -> Any:
+    """The `StateSpace` that `model` gives, with its functions staged and its numbers in `dtype`."""
+    return model.as_state_space(dtype).as_state_space(dtype)
 
-    def _as_state_space(self, dtype: Any) -> Any:
-        """The model as a `StateSpace` in `dtype`."""
-        raise NotImplementedError
 
-    def _general(self) -> Self:
-        """Undo `_specialised`, for a model that is handed to the user."""
-        return self
-
-    @property
-    def _diffuse_states(self) -> int:
-        return 0
-
-    def _diffuse_damping(self) -> Float[Array, ""]:
-        """|det F| among the diffuse states, in the first step. The likelihood is divided by it."""
-        return jnp.ones(())
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        """The checks that could not be made on construction, because values were traced."""
-        return jnp.array(True)
-
-    def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
-        raise NotImplementedError
+def precision_of_arrays(tree: Any) -> Any:
+    single = any(getattr(array, "dtype", None) == np.float32 for array in jax.tree.leaves(tree))
+    return np.dtype(np.float32) if single else default_float()

@@ -12,12 +12,12 @@ from jaxfilter.core.linalg import reciprocal, root
 def onto_largest(
     x: Float[Array, " c"], allowed: Bool[Array, " c"] | bool = True
 ) -> tuple[Float[Array, " c"], Bool[Array, " c"], Float[Array, ""]]:
-    """(mirror, pivot, weight) with (I - mirror mirrorᵀ) x = weight·pivot. 0 has no mirror."""
+    """The Householder vector u, with a pivot and a weight: (I - u uᵀ) x = weight·pivot."""
     pivot = jnp.arange(len(x)) == jnp.argmax(jnp.where(allowed, jnp.abs(x), -1))
     weight = -jnp.copysign(root(x @ x), (x * pivot).sum())
-    mirror = x - weight * pivot
-    length = mirror @ mirror
-    return mirror * root(2 * reciprocal(length, length > 2 * jnp.finfo(x).tiny)), pivot, weight
+    householder = x - weight * pivot
+    length = householder @ householder
+    return householder * root(2 * reciprocal(length, length > 2 * jnp.finfo(x).tiny)), pivot, weight
 
 
 def compressing_rotation(wide: Float[Array, "d c"]) -> Float[Array, "c c"]:
@@ -28,8 +28,8 @@ def compressing_rotation(wide: Float[Array, "d c"]) -> Float[Array, "c c"]:
         work, waiting, place = state
         rest = work[:size] * (place < 0)
         at = jnp.argmax(jnp.where(waiting, (rest**2).sum(1), -1))
-        mirror, pivot, _ = onto_largest(rest[at], place < 0)
-        work -= jnp.outer(work @ mirror, mirror)
+        householder, pivot, _ = onto_largest(rest[at], place < 0)
+        work -= jnp.outer(work @ householder, householder)
         return (work, waiting & (jnp.arange(size) != at), jnp.where(pivot, count, place)), None
 
     work = jnp.vstack([wide, jnp.eye(width, dtype=wide.dtype)])

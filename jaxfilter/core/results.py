@@ -1,4 +1,4 @@
-"""What the verbs return, and the choice of what to store for each row."""
+"""What the verbs return, and the choice of what to store for each time step."""
 
 import dataclasses
 from statistics import NormalDist
@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import is_traced, probabilities
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import probabilities
 from jaxfilter.core.linalg import diagonal, root, zeroed
 from jaxfilter.core.pytree import Module, by_numpy, static
+from jaxfilter.core.status import Status
 
 
 class _WithExtras(Module):
@@ -26,16 +28,33 @@ class _WithExtras(Module):
 
 
 class Estimate(_WithExtras):
-    """One row: the state's moments, and the log density of that row given the rows before it."""
+    """One time step: the state's moments, and the log density of its observation given the past.
+
+    Args:
+        mean: (d,). From a smoother, each field has a first axis for time.
+        cov: (d, d), or None.
+        log_likelihood: That of this time step.
+        extras: Further arrays by name. A smoother may put its `jf.Status` under "status".
+        var: (d,), for a method that forms no covariance.
+
+    Example:
+        >>> estimate = jf.Estimate(jnp.zeros(2), None, 0.0, var=jnp.ones(2))
+    """
 
     mean: Float[Array, " d"]
     cov: Float[Array, "d d"] | None
     log_likelihood: Float[Array, ""]
     extras: dict[str, Any] = dataclasses.field(default_factory=dict)
+    var: Float[Array, " d"] | None = None
+
+    @property
+    def spread(self) -> Any:
+        """The covariance, or else the variances."""
+        return self.var if self.cov is None else self.cov
 
 
 class Moments(Module):
-    """A distribution for each row, by its moments and any quantiles that were asked for."""
+    """A distribution for each time step, by its moments and any quantiles that were asked for."""
 
     mean: Float[Array, "T ..."]
     var: Float[Array, "T ..."] | None = None
@@ -58,7 +77,14 @@ class Moments(Module):
         )
 
     def quantile(self, level: float) -> Float[Array, "T ..."]:
-        """The value below which each component lies with probability `level`."""
+        """The value below which each component lies with probability `level`.
+
+        Args:
+            level: Strictly between 0 and 1.
+
+        Returns:
+            An array like `mean`.
+        """
         (level,) = probabilities("level", level)
         stored = np.flatnonzero(np.isclose(self.levels, level, rtol=1e-9, atol=0))
         if self.quantiles is not None and stored.size:
@@ -71,13 +97,30 @@ class Moments(Module):
         return gaussian_quantile(self.mean, self.std, level)
 
     def interval(self, coverage: float = 0.95) -> tuple[Float[Array, "T ..."], ...]:
-        """The lower and upper ends of the central interval."""
+        """The lower and upper ends of the central interval.
+
+        Args:
+            coverage: The probability inside it.
+
+        Returns:
+            Two arrays like `mean`.
+        """
         (coverage,) = probabilities("coverage", coverage)
         return self.quantile((1 - coverage) / 2), self.quantile((1 + coverage) / 2)
 
 
 class Result(Moments, _WithExtras):
-    """The outcome of `filter`, `smooth` or `forecast`."""
+    """The outcome of `filter`, `smooth` or `forecast`.
+
+    It has the `mean`, and as `save` and `quantiles` asked, `var`, `std`, `cov` and `quantiles`,
+    each with a first axis for time. It also has the `log_likelihood` and the `status`. The method's
+    `extras` read as fields.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.filter(model, [1.0, 2.0, 4.0]).std.shape
+        (3, 1)
+    """
 
     log_likelihood: Float[Array, ""] = dataclasses.field(kw_only=True)
     status: Any = dataclasses.field(kw_only=True, default=0)
@@ -90,7 +133,7 @@ class Simulation(Module):
 
 
 class Save(Module):
-    """What to store for each row. With a `readout` W, smoothers describe W x in place of x."""
+    """What to store of each time step. With a `readout` W, smoothers describe W x, not x."""
 
     moments: str = static(default="cov")
     levels: tuple[float, ...] = static(default=())
@@ -107,8 +150,10 @@ class Save(Module):
         """The moments that must be computed, which quantiles may add to."""
         return "var" if self.moments == "mean" and self.levels else self.moments
 
-    def row(self, mean: Array, cov: Array | None, quantiles: Array | None = None) -> dict[str, Any]:
-        """The fields of `Moments` for one row, or for several. `cov` may be its diagonal alone.
+    def fields(
+        self, mean: Array, cov: Array | None, quantiles: Array | None = None
+    ) -> dict[str, Any]:
+        """The fields of `Moments` for one time step or several. `cov` may be its diagonal alone.
 
         Quantiles not given are the Gaussian ones.
         """
@@ -126,9 +171,31 @@ class Save(Module):
         return {
             "mean": mean,
             "var": None if self.moments == "mean" else var,
-            "cov": cov if self.moments == "cov" else None,
+            "cov": cov if self.moments == "cov" and cov.ndim > mean.ndim else None,
             "quantiles": quantiles,
         }
+
+    def result(
+        self, fields: Any, total: Array, status: Any = 0, extras: Any = None, gaussian: bool = True
+    ) -> Result:
+        rest = {"log_likelihood": total, "status": jnp.int32(status), "extras": extras or {}}
+        return Result(**fields, **rest, levels=self.levels, gaussian=gaussian)
+
+    def applied_to(self, smoothed: Estimate, gaussian: bool) -> Result:
+        """The result of a smoother that gives the moments of the whole state."""
+        mean, spread = smoothed.mean, smoothed.spread
+        if self.levels and not gaussian:
+            raise ValueError("this smoother gives moments, which fix only Gaussian quantiles")
+        if self.readout is not None:
+            if smoothed.cov is None and spread is not None and self.needs != "mean":
+                raise ValueError("this smoother gives no covariances; a readout needs save='mean'")
+            W = jnp.asarray(self.readout, mean.dtype)
+            mean = (W @ mean[..., None])[..., 0]
+            spread = None if smoothed.cov is None else W @ smoothed.cov @ W.mT
+        total = jnp.sum(smoothed.log_likelihood)
+        extras = dict(smoothed.extras)
+        status = extras.pop("status", Status.OK)
+        return self.result(self.fields(mean, spread), total, status, extras, gaussian)
 
 
 def gaussian_quantile(mean: Array, std: Array, level: float | np.ndarray) -> Array:

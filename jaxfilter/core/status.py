@@ -1,18 +1,23 @@
 """How a computation ended. A plain call raises; under `jit` or `vmap` the code is returned."""
 
 import enum
-import sys
+import inspect
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxfilter.core.checks import is_traced
+from jaxfilter.backend.tracing import is_traced
 
 
 class Status(enum.IntEnum):
-    """The values of `result.status`. Zero means success."""
+    """The values of `result.status`. Zero means success.
+
+    Example:
+        >>> jf.Status(0).message
+        'no failure'
+    """
 
     OK = 0
     INVALID_MODEL = 1
@@ -54,10 +59,10 @@ _MESSAGES = {
         "use float64"
     ),
     Status.PRECISION_LOST: (
-        "rounding has spoilt the smoothed variances; use jf.Kalman(square_root=True) or float64"
+        "rounding has spoilt the variances; use jf.Kalman(square_root=True) or float64"
     ),
     Status.UNDETERMINED: "the data leave a diffuse state undetermined, so it has no distribution",
-    Status.PAST_LAST_ROW: "the stream has passed the last row of the model's time-varying arrays",
+    Status.PAST_LAST_ROW: "the model reads past the last row of an array that varies in time",
     Status.NOT_CONVERGED: (
         "the search stopped short of a maximum; try other starts or a larger max_steps, and check "
         "that the likelihood is bounded"
@@ -87,19 +92,19 @@ _MESSAGES = {
     ),
     Status.OUTSIDE_WINDOW: "an update was to a row further from the end than the window reaches",
     Status.WEIGHTS_COLLAPSED: (
-        "in some row, fewer than 2 particles held all the weight, so the estimates are unreliable; "
-        "use more particles, resampling or a proposal, or allow for outliers in the model"
+        "at some time, fewer than 2 particles held all the weight, so the estimates are "
+        "unreliable; use more particles, resampling or a proposal, or allow for outliers"
     ),
     Status.OUT_OF_BOUNDS: (
-        "in some row, part of the posterior lies outside the grid, or too far in the tail of the "
-        "prediction to compute; widen the bounds, or allow for outliers in the model"
+        "at some time, part of the posterior lies outside the grid, or too far in the tail of "
+        "the prediction to compute; widen the bounds, or allow for outliers in the model"
     ),
     Status.GRID_TOO_COARSE: (
         "a posterior or a typical step is narrower than a cell; use more cells or narrower bounds"
     ),
 }
 # These come with a result. A plain call warns of them, and does not raise.
-DOUBTS = (
+WARNINGS = (
     Status.NOT_CONVERGED,
     Status.DAMPED_DIFFUSE,
     Status.WEIGHTS_COLLAPSED,
@@ -109,7 +114,15 @@ DOUBTS = (
 
 
 class NumericalError(ArithmeticError):
-    """A computation failed. `status` says how."""
+    """A computation failed. `status` says how.
+
+    Args:
+        status: A `jf.Status`.
+
+    Example:
+        >>> jf.NumericalError(jf.Status.NOT_FINITE).status.name
+        'NOT_FINITE'
+    """
 
     def __init__(self, status: Status) -> None:
         super().__init__(status)
@@ -120,7 +133,13 @@ class NumericalError(ArithmeticError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was returned, but it should not be trusted without a look."""
+    """A result was returned, but it should not be trusted without a look.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jf.ConvergenceWarning):
+        ...     pass  # such a result now raises
+    """
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
@@ -131,6 +150,11 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
     return status
 
 
+def first_of(*statuses: ArrayLike) -> Int[Array, ""]:
+    """The first of these that is not OK."""
+    return first_failure(*((status != Status.OK, status) for status in statuses))
+
+
 def known_status(status: Int[Array, ""]) -> Status:
     """The status if it can be read now. While tracing it cannot, and counts as OK."""
     return Status.OK if is_traced(status) else Status(int(np.asarray(status)))
@@ -138,18 +162,18 @@ def known_status(status: Int[Array, ""]) -> Status:
 
 def raise_on_failure(status: Int[Array, ""]) -> None:
     """Raise, or warn if there is a result all the same."""
-    if (known := known_status(status)) in DOUBTS:
+    if (known := known_status(status)) in WARNINGS:
         warnings.warn(known.message, ConvergenceWarning, stacklevel=_frames_to_the_user())
     elif known:
         raise NumericalError(known)
 
 
 def has_result(status: ArrayLike) -> Bool[Array, ""]:
-    return jnp.any(jnp.asarray(status) == jnp.array([Status.OK, *DOUBTS]))
+    return jnp.any(jnp.asarray(status) == jnp.array([Status.OK, *WARNINGS]))
 
 
 def _frames_to_the_user() -> int:
-    frame, count = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxfilter."):
+    frame, count = inspect.currentframe(), 0
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxfilter."):
         frame, count = frame.f_back, count + 1
     return count

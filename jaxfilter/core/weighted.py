@@ -1,6 +1,7 @@
-"""Summaries of weighted points and of mixtures. Weights sum to 1."""
+"""Summaries of weighted points. Weights sum to 1."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,23 +23,20 @@ def moments(
     return mean, (weights * centred).T @ centred
 
 
-def mixture_moments(
-    means: Float[Array, "n d"], covs: Float[Array, "n d d"], weights: Float[Array, " n"]
-) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    mean, between = moments(means, weights)
-    share = weights[:, None, None]
-    return mean, between + (share * jnp.where(share > 0, covs, 0)).sum(0)
-
-
 def quantiles(
     points: Float[Array, "n d"], weights: Float[Array, " n"], levels: tuple[float, ...]
 ) -> Float[Array, "d levels"]:
     def of_column(column: Float[Array, " n"]) -> Float[Array, " levels"]:
-        values, shares = lax.sort((column, weights), num_keys=1)
-        total = jnp.cumsum(shares)
+        values, ordered = lax.sort((column, weights), num_keys=1)
+        total = jnp.cumsum(ordered)
         return values[jnp.searchsorted(total, total[-1] * jnp.array(levels, total.dtype))]
 
     return jax.vmap(of_column, 1)(points)
+
+
+def summary(points: Array, weights: Array, levels: tuple[float, ...]) -> tuple[Array, Array, Any]:
+    """The mean, the covariance and any quantiles."""
+    return *moments(points, weights), quantiles(points, weights, levels) if levels else None
 
 
 def solve_quantiles(
@@ -65,13 +63,3 @@ def unbounded(where: Array, found: Float[Array, "d q"], levels: tuple[float, ...
     """`found`, but with the quantiles of a flat distribution where `where` holds."""
     side = jnp.array(levels, found.dtype) - 0.5
     return jnp.where(where & (side != 0), jnp.copysign(jnp.inf, side), found)
-
-
-@jax.custom_jvp
-def only_derivative(x: Array) -> Array:
-    """0, with the derivative of `x`. Where no derivative is taken, `x` is never computed."""
-    # Plain zeros would lack the batch axis that the derivative has under `vmap`.
-    return jnp.where(False, x, 0)
-
-
-only_derivative.defjvps(lambda dot, zeros, x: jnp.where(jnp.isfinite(x), dot, 0))

@@ -3,6 +3,7 @@
 Any other object with `sample(key, shape)` and `log_prob(x)` serves as well, as NumPyro's do.
 """
 
+from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.discrete import Poisson
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.multivariate import MultivariateNormal
@@ -11,6 +12,7 @@ from jaxfilter.dist.univariate import Cauchy, Laplace, Normal, Pearson, StudentT
 
 __all__ = [
     "Cauchy",
+    "Distribution",
     "Laplace",
     "Mixture",
     "MultivariateNormal",

@@ -1,5 +1,9 @@
 """What the methods ask of a distribution."""
 
+from typing import ClassVar
+from abc import abstractmethod
+from jax import lax
+
 from typing import Any
 
 import jax
@@ -7,28 +11,55 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxfilter.core.checks import is_traced, real_array
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import real_array
 from jaxfilter.core.pytree import Module
 
 Shape = tuple[int, ...]
 
 
 class Distribution(Module):
-    """Parameters that are arrays give independent components, and `log_prob` one value for each."""
+    """Define `sample` and `log_prob`. Fields are declared as in a dataclass.
+
+    The grid and the trellis also need `cdf`, and the linearised filters `mean` and `variance`.
+    Parameters that are arrays give independent components, and `log_prob` one value for each.
+
+    Example:
+        >>> class Exponential(jf.dist.Distribution):
+        ...     def sample(self, key, shape=()):
+        ...         return jax.random.exponential(key, shape)
+        ...     def log_prob(self, x):
+        ...         return jnp.where(x >= 0, -x, -jnp.inf)
+        >>> Exponential().shape
+        ()
+    """
+
+    # True if a draw is a smooth function of the parameters and of noise, which lowers the
+    # variance of a gradient.
+    reparameterised: ClassVar[bool] = False
+
+    @abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+        """An array of `shape` draws, each of `self.shape`."""
+
+    @abstractmethod
+    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
+        """The log density or probability of each component of `x`, or of all of them jointly."""
 
     @property
     def shape(self) -> Shape:
         """The shape of one draw."""
-        raise NotImplementedError
-
-    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
-        return self._draw(key, tuple(shape))[0]
-
-    def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        raise NotImplementedError
+        return jax.eval_shape(lambda: self.sample(jax.random.key(0), ())).shape
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
-        return self._tails(x)[0]
+        """P(X ≤ x) for each component."""
+        if type(self).tails is Distribution.tails:
+            raise self._lacks("cdf")
+        return self.tails(x)[0]
+
+    def tails(self, x: ArrayLike) -> tuple[Array, Array]:
+        """P(X ≤ x) and P(X > x). Replace it to give both to full relative accuracy."""
+        return (below := self.cdf(x)), 1 - below
 
     @property
     def mean(self) -> Float[Array, "..."]:
@@ -40,45 +71,55 @@ class Distribution(Module):
         """Of each component. It may be infinite."""
         raise self._lacks("variance")
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+    def covariance(self) -> Float[Array, "n n"]:
+        """Of the components, which by default are independent."""
+        return jnp.diag(jnp.broadcast_to(self.variance, self.shape).ravel())
+
+    def spread(self) -> Float[Array, "..."]:
+        """A typical distance from the centre, which is finite even if the variance is not."""
+        return jnp.sqrt(self.variance)
+
+    def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         """Draws, and the log probability of whatever in each is not a smooth function of noise.
 
         A gradient must add the score of that part.
         """
-        raise NotImplementedError
+        if self.reparameterised:
+            return self.sample(key, shape), 0
+        values = lax.stop_gradient(lax.stop_gradient(self).sample(key, shape))
+        return values, sum_per_draw(self.log_prob(values), shape)
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        """P(X ≤ x) and P(X > x), each to full relative accuracy."""
-        raise self._lacks("cdf")
-
-    def _covariance(self) -> Float[Array, "n n"]:
-        return jnp.diag(jnp.broadcast_to(self.variance, self.shape).ravel())
-
-    def _spread(self) -> Float[Array, "..."]:
-        """A typical distance from the centre, which is finite even if the variance is not."""
-        return jnp.sqrt(self.variance)
-
-    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+    def log_marginal(self, y: Float[Array, " n"]) -> Float[Array, ""]:
         """The log density of the entries of `y` that are not NaN."""
-        y = y.reshape(self.shape)
-        seen = ~jnp.isnan(y)
-        return jnp.where(seen, self.log_prob(jnp.where(seen, y, self._stand_in())), 0).sum()
+        seen = ~jnp.isnan(y := y.reshape(self.shape))
+        values = self.log_prob(jnp.where(seen, y, self._stand_in()))
+        if jnp.shape(values) != y.shape:  # a joint density, which cannot be marginalised
+            return jnp.where(seen.all(), values.sum(), jnp.where(seen.any(), jnp.nan, 0))
+        return jnp.where(seen, values, 0).sum()
+
+    def has_variance(self) -> Bool[Array, ""]:
+        """Whether the variance is finite, or that of each distribution that this is built from."""
+        fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
+        parts = [field.has_variance() for field in fields if isinstance(field, Distribution)]
+        return jnp.all(jnp.array(parts) if parts else jnp.isfinite(self.covariance()))
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The checks that could not be made on construction, because values were traced."""
+        return jnp.array(True)
 
     def _stand_in(self) -> ArrayLike:
         """A value to use for a missing one, at which the density and its gradient are finite."""
-        return 0
-
-    def _has_variance(self) -> Bool[Array, ""]:
-        """By default, whether every distribution that this one is built from has."""
-        fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Distribution))
-        parts = [field._has_variance() for field in fields if isinstance(field, Distribution)]
-        return jnp.all(jnp.array(parts, bool))
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        return jnp.array(True)
+        return lax.stop_gradient(self).sample(jax.random.key(0), ())
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"this method needs the {what} of {self!r}, which has none")
+
+
+class Compound(Distribution):
+    """One that is built from others, whose scores it must pass on with its draws."""
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+        return self.sample_with_score(key, tuple(shape))[0]
 
 
 def parameter(name: str, value: Any, positive: bool = False, zero: bool = True) -> Any:

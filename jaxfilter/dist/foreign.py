@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.core.pytree import static
-from jaxfilter.core.staging import Staged, stage
+from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.dist.base import Distribution, Shape, sum_per_draw
 
 
@@ -23,13 +23,22 @@ class Foreign(Distribution):
     name: str = static()
 
     def __init__(self, source: Any) -> None:
-        draw = stage(lambda key: 1.0 * source.sample(key, ()), jax.eval_shape(jax.random.key, 0))
-        optional = {"cdf": _if_offered(lambda x: source.cdf(x), draw.outputs)}
+        key = jax.eval_shape(jax.random.key, 0)
+        draw = stage(lambda key: source.sample(key, ()), key)
+        real = jax.eval_shape(lambda key: 1.0 * draw(key), key)
+
+        def density(x: Array) -> Array:
+            """Whole numbers may serve as indices there, so they get their own type back."""
+            own = x.astype(draw.outputs.dtype)
+            return jnp.where((own == x).all(), source.log_prob(own), -jnp.inf)
+
+        is_real = real.dtype == draw.outputs.dtype
+        optional = {"cdf": _if_offered(lambda x: source.cdf(x), real)}
         for name in ("mean", "variance", "covariance_matrix"):
             optional[name] = _if_offered(lambda name=name: jnp.asarray(getattr(source, name)))
         self._set(
             draw=draw,
-            density=stage(source.log_prob, draw.outputs),
+            density=stage(source.log_prob if is_real else density, real),
             optional={name: staged for name, staged in optional.items() if staged is not None},
             name=type(source).__name__,
         )
@@ -52,34 +61,17 @@ class Foreign(Distribution):
     def variance(self) -> Float[Array, "..."]:
         return jnp.broadcast_to(self._offered("variance")(), self.shape)
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
-        # Nothing says whether its draws are smooth in its parameters, so the score is used.
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
         keys = jax.random.split(key, shape).ravel()
-        values = jax.vmap(lax.stop_gradient(self.draw))(keys).reshape(shape + self.shape)
-        return values, sum_per_draw(self.log_prob(values), shape)
+        return 1.0 * jax.vmap(self.draw)(keys).reshape((*shape, *self.shape))
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
-        below = self._over_leading_axes(self._offered("cdf"), x)
-        return below, 1 - below
+    def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
+        return self._over_leading_axes(self._offered("cdf"), x)
 
-    def _covariance(self) -> Float[Array, "n n"]:
+    def covariance(self) -> Float[Array, "n n"]:
         if "covariance_matrix" in self.optional:
             return self.optional["covariance_matrix"]()
-        return super()._covariance()
-
-    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
-        if self.density.outputs.shape == self.shape:
-            return super()._log_observed(y)
-        # A joint density cannot be marginalised, so a row that is partly missing gives NaN.
-        absent = jnp.isnan(y).all()
-        value = self.density(jnp.where(absent, self._stand_in(), y.reshape(self.shape)))
-        return jnp.where(absent, 0, value.sum())
-
-    def _has_variance(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self._covariance()).all()
-
-    def _stand_in(self) -> ArrayLike:
-        return lax.stop_gradient(self.draw)(jax.random.key(0))
+        return super().covariance()
 
     def _offered(self, name: str) -> Staged:
         if name not in self.optional:

@@ -1,12 +1,15 @@
 """The multivariate normal distribution."""
 
+from typing import ClassVar
+
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxfilter.core import linalg, random
+from jaxfilter.core import linalg
+from jaxfilter.backend import random
 from jaxfilter.core.checks import real_array
 from jaxfilter.core.matrices import covariance
 from jaxfilter.dist.base import Distribution, Shape
@@ -14,10 +17,21 @@ from jaxfilter.dist.univariate import Normal
 
 
 class MultivariateNormal(Distribution):
-    """loc + scale z, with z ~ N(0, I). The covariance is scale scaleᵀ; see `from_cov`."""
+    """loc + scale z, with z ~ N(0, I). The covariance is scale scaleᵀ; see `from_cov`.
+
+    Args:
+        loc: (n,).
+        scale: (n, k).
+
+    Example:
+        >>> law = jf.dist.MultivariateNormal(np.zeros(2), np.eye(2))
+        >>> law.log_prob(np.ones(2)).shape
+        ()
+    """
 
     loc: Float[Array, " n"]
     scale: Float[Array, "n k"]
+    reparameterised: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         loc, scale = real_array("loc", self.loc), real_array("scale", self.scale)
@@ -39,7 +53,7 @@ class MultivariateNormal(Distribution):
         return self.loc.shape
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
-        return jnp.vectorize(self._log_observed, signature="(n)->()")(x)
+        return jnp.vectorize(self.log_marginal, signature="(n)->()")(x)
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -49,23 +63,23 @@ class MultivariateNormal(Distribution):
     def variance(self) -> Float[Array, " n"]:
         return (self.scale**2).sum(1)
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "... n"]:
         z = random.normal(key, (*shape, self.scale.shape[1]), jnp.result_type(self.scale))
-        return self.loc + z @ self.scale.T, 0
+        return self.loc + z @ self.scale.T
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+    def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         """Of each entry alone."""
-        return Normal(self.loc, self._spread())._tails(x)
+        return Normal(self.loc, self.spread()).tails(x)
 
-    def _spread(self) -> Float[Array, " n"]:
+    def spread(self) -> Float[Array, " n"]:
         return linalg.root(self.variance)
 
-    def _covariance(self) -> Float[Array, "n n"]:
+    def covariance(self) -> Float[Array, "n n"]:
         return jnp.asarray(self.scale) @ self.scale.T
 
-    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+    def log_marginal(self, y: Float[Array, " n"]) -> Float[Array, ""]:
         seen, identity = ~jnp.isnan(y), jnp.eye(len(y), dtype=y.dtype)
-        cov = linalg.among(seen, self._covariance())
+        cov = linalg.among(seen, self.covariance())
         # The whitening matrix is found apart from the error, so that particles share it.
         _, variances, whiten = linalg.eliminate(cov, identity)
         errors = whiten @ jnp.where(seen, jnp.where(seen, y, 0) - self.loc, 0)

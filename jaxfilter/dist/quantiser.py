@@ -14,8 +14,9 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import is_traced, whole_number
-from jaxfilter.core.method import cast
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import whole_number
+from jaxfilter.core.pytree import cast
 from jaxfilter.core.pytree import replace
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.discrete import Poisson
@@ -33,6 +34,16 @@ def quantize(dist: Any, n: int) -> tuple[Float[Array, " n"], Float[Array, " n"]]
     """The best `n` points for a scalar distribution, in rising order, and their probabilities.
 
     It needs the distribution's `cdf`. A location and a scale may be traced, but nothing else.
+
+    Args:
+        dist: A scalar distribution.
+        n: How many points.
+
+    Returns:
+        The points and their probabilities, each (n,).
+
+    Example:
+        >>> points, probabilities = jf.quantize(jf.dist.Normal(), 3)
     """
     law, n = as_distribution("dist", dist), whole_number("n", n, most=MOST_POINTS)
     if law.shape not in ((), (1,)):

@@ -1,5 +1,7 @@
 """Independent scalars of different kinds, as one vector."""
 
+from jaxfilter.dist.base import Compound
+
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxfilter.dist.base import Distribution, Shape
 
 
-class Stack(Distribution):
+class Stack(Compound):
     """Entry j is loc[j] + scale[j] × a draw from laws[j]."""
 
     laws: tuple[Distribution, ...]
@@ -33,18 +35,21 @@ class Stack(Distribution):
     def variance(self) -> Float[Array, " n"]:
         return self.scale**2 * self._each(lambda j, law: law.variance)
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+    def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         pairs = zip(self.laws, jax.random.split(key, len(self.laws)), strict=True)
-        values, scores = zip(*(law._draw(key, shape) for law, key in pairs), strict=True)
+        values, scores = zip(*(law.sample_with_score(key, shape) for law, key in pairs), strict=True)
         return self.loc + self.scale * jnp.stack(values, axis=-1), sum(scores)
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+    def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         z = (x - self.loc) / self.scale
-        below, above = self._each(lambda j, law: jnp.stack(law._tails(z[..., j])))
+        below, above = self._each(lambda j, law: jnp.stack(law.tails(z[..., j])))
         return below, above
 
-    def _spread(self) -> Float[Array, " n"]:
-        return self.scale * self._each(lambda j, law: law._spread())
+    def spread(self) -> Float[Array, " n"]:
+        return self.scale * self._each(lambda j, law: law.spread())
+
+    def _stand_in(self) -> ArrayLike:
+        return 0
 
     def _each(self, function: Callable[[int, Distribution], Array]) -> Array:
         return jnp.stack([function(*pair) for pair in enumerate(self.laws)], axis=-1)

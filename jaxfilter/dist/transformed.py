@@ -1,5 +1,7 @@
 """An observation given as y = h(x, w), by way of its inverse."""
 
+from jaxfilter.dist.base import Compound
+
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +11,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxfilter.core.staging import Staged, stage
+from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.dist.base import Distribution, Shape
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.univariate import Normal
 
 
-class Transformed(Distribution):
+class Transformed(Compound):
     """y = forward(w), with w ~ `noise` and w = inverse(y).
 
     The density is that of w times |∂w/∂y|, which autodiff supplies. Where `inverse` is not
     finite, y is impossible.
+
+    Args:
+        noise: The distribution of w.
+        forward, inverse: Functions that keep its shape.
+
+    Example:
+        >>> law = jf.dist.Transformed(jf.dist.Normal(), jnp.exp, jnp.log)
+        >>> law.log_prob(0.5).shape
+        ()
     """
 
     noise: Distribution
@@ -73,39 +84,36 @@ class Transformed(Distribution):
         values = function(self._each(self.forward, noises))
         return (weights / weights.sum()).astype(values.dtype) @ values
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
-        w, score = self.noise._draw(key, shape)
+    def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
+        w, score = self.noise.sample_with_score(key, shape)
         return self._each(self.forward, w), score
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+    def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         centre = self.noise.mean
-        rising = (self.forward(centre + self.noise._spread()) > self.forward(centre)).all()
+        rising = (self.forward(centre + self.noise.spread()) > self.forward(centre)).all()
         w = self._each(self.inverse, x)
         # Outside the range of `forward`, all or none of the mass is below x.
         outside = jnp.where((x > self.forward(centre)) == rising, jnp.inf, -jnp.inf)
-        below, above = self.noise._tails(jnp.where(jnp.isnan(w), outside, w))
+        below, above = self.noise.tails(jnp.where(jnp.isnan(w), outside, w))
         return jnp.where(rising, below, above), jnp.where(rising, above, below)
 
-    def _log_observed(self, y: Float[Array, " n"]) -> Float[Array, ""]:
+    def log_marginal(self, y: Float[Array, " n"]) -> Float[Array, ""]:
         y = y.reshape(self.shape)
         seen = ~jnp.isnan(y)
         y = jnp.where(seen, y, self._stand_in())
         if y.size == 1:
             return jnp.where(seen.all(), self._log_one(y), 0)
-        # Part of a row has a density only if each entry depends on its own noise.
+        # Part of an observation has a density only if each entry depends on its own noise.
         slope = jax.jacfwd(self.inverse)(y)
-        apart = jnp.all((slope == 0) | jnp.eye(y.size, dtype=bool))
+        separable = jnp.all((slope == 0) | jnp.eye(y.size, dtype=bool))
         w = self.inverse(y)
-        part = self.noise._log_observed(jnp.where(seen, w, jnp.nan))
-        part += jnp.log(jnp.abs(jnp.where(seen & apart, jnp.diag(slope), 1))).sum()
+        part = self.noise.log_marginal(jnp.where(seen, w, jnp.nan))
+        part += jnp.log(jnp.abs(jnp.where(seen & separable, jnp.diag(slope), 1))).sum()
         part = jnp.where(jnp.isfinite(w).all(), part, -jnp.inf)
-        return jnp.select([seen.all(), ~seen.any(), apart], [self._log_one(y), 0, part], jnp.nan)
+        return jnp.select([seen.all(), ~seen.any(), separable], [self._log_one(y), 0, part], jnp.nan)
 
-    def _stand_in(self) -> ArrayLike:
-        return lax.stop_gradient(self.sample(jax.random.key(0)))
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        return self.noise._is_valid()
+    def is_valid(self) -> Bool[Array, ""]:
+        return self.noise.is_valid()
 
     def _each(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
         x = jnp.asarray(x, self.forward.outputs.dtype)

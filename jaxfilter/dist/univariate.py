@@ -1,5 +1,8 @@
 """Symmetric distributions with a location and a scale. Each is a normal of random variance."""
 
+from typing import ClassVar
+from jaxfilter.dist.special import stirling_error
+
 import math
 from typing import Any
 
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxfilter.core import random
+from jaxfilter.backend import random
 from jaxfilter.dist.base import Distribution, Shape, joint_shape, parameter
 
 
@@ -17,6 +20,7 @@ class LocationScale(Distribution):
 
     loc: Any = 0.0
     scale: Any = 1.0
+    reparameterised: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(loc=parameter("loc", self.loc), scale=parameter("scale", self.scale, True))
@@ -37,23 +41,26 @@ class LocationScale(Distribution):
     def variance(self) -> Float[Array, "..."]:
         return jnp.broadcast_to(self.scale**2 * self._standard_variance(), self.shape)
 
-    def _draw(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
-        return self.loc + self.scale * self._standard(key, shape + self.shape), 0
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
+        return self.loc + self.scale * self._standard(key, (*shape, *self.shape))
 
-    def _tails(self, x: ArrayLike) -> tuple[Array, Array]:
+    def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         exact = self.scale == 0
         z = (x - self.loc) / jnp.where(exact, 1, self.scale)
         far = self._beyond(jnp.where(z < 0, -z, z)) * jnp.logical_not(exact)
         return jnp.where(z < 0, far, 1 - far), jnp.where(z < 0, 1 - far, far)
 
-    def _spread(self) -> Float[Array, "..."]:
+    def spread(self) -> Float[Array, "..."]:
         return jnp.broadcast_to(self.scale, self.shape)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return jnp.all(self.scale >= 0)
 
-    def _has_variance(self) -> Bool[Array, ""]:
+    def has_variance(self) -> Bool[Array, ""]:
         return jnp.isfinite(self._standard_variance()).all()
+
+    def _stand_in(self) -> ArrayLike:
+        return 0
 
     @property
     def _dtype(self) -> Any:
@@ -61,7 +68,7 @@ class LocationScale(Distribution):
 
     def _standard(self, key: PRNGKeyArray, shape: Shape) -> Array:
         first, second = jax.random.split(key)
-        spread = jnp.exp(self._draw_log_variance(first, shape) / 2)
+        spread = jnp.exp(self.sample_log_variance(first, shape) / 2)
         return spread * random.normal(second, shape, self._dtype)
 
     def _log_standard(self, z: Array) -> Array:
@@ -74,15 +81,25 @@ class LocationScale(Distribution):
     def _standard_variance(self) -> ArrayLike:
         raise NotImplementedError
 
-    def _draw_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
+    def sample_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
         raise NotImplementedError
 
-    def _log_variance_density(self, u: Array) -> Array:
+    def log_variance_density(self, u: Array) -> Array:
         raise NotImplementedError
 
 
 class Normal(LocationScale):
-    """N(loc, scale²)."""
+    """N(loc, scale²).
+
+    Args:
+        loc: The centre.
+        scale: The scale, which is not a variance. Arrays give independent components.
+
+    Example:
+        >>> law = jf.dist.Normal(0.0, 2.0)
+        >>> law.log_prob(0.5).shape
+        ()
+    """
 
     def _standard(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return random.normal(key, shape, self._dtype)
@@ -98,7 +115,17 @@ class Normal(LocationScale):
 
 
 class Laplace(LocationScale):
-    """The density is exp(-|x - loc| / scale) / (2 scale)."""
+    """The density is exp(-|x - loc| / scale) / (2 scale).
+
+    Args:
+        loc: The centre.
+        scale: The scale, which is not a variance. Arrays give independent components.
+
+    Example:
+        >>> law = jf.dist.Laplace(0.0, 2.0)
+        >>> law.log_prob(0.5).shape
+        ()
+    """
 
     def _log_standard(self, z: Array) -> Array:
         return -jnp.abs(z) - math.log(2)
@@ -109,15 +136,25 @@ class Laplace(LocationScale):
     def _standard_variance(self) -> ArrayLike:
         return 2.0
 
-    def _draw_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
+    def sample_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jnp.log(2 * random.exponential(key, shape, self._dtype))
 
-    def _log_variance_density(self, u: Array) -> Array:
+    def log_variance_density(self, u: Array) -> Array:
         return u - jnp.exp(u) / 2 - math.log(2)
 
 
 class Cauchy(LocationScale):
-    """The density is τ / (π (τ² + (x - loc)²)), with τ = `scale`."""
+    """The density is τ / (π (τ² + (x - loc)²)), with τ = `scale`.
+
+    Args:
+        loc: The centre.
+        scale: The scale, which is not a variance. Arrays give independent components.
+
+    Example:
+        >>> law = jf.dist.Cauchy(0.0, 2.0)
+        >>> law.log_prob(0.5).shape
+        ()
+    """
 
     def _standard(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jnp.tan(math.pi * (random.uniform(key, shape, self._dtype) - 0.5))
@@ -131,15 +168,26 @@ class Cauchy(LocationScale):
     def _standard_variance(self) -> ArrayLike:
         return math.inf
 
-    def _draw_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
+    def sample_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return -jnp.log(random.normal(key, shape, self._dtype) ** 2)
 
-    def _log_variance_density(self, u: Array) -> Array:
+    def log_variance_density(self, u: Array) -> Array:
         return -(u + jnp.exp(-u) + math.log(2 * math.pi)) / 2
 
 
 class StudentT(LocationScale):
-    """Student's t with `df` degrees of freedom."""
+    """Student's t with `df` degrees of freedom.
+
+    Args:
+        df: Above 0.
+        loc: The centre.
+        scale: The scale, which is not a variance. Arrays give independent components.
+
+    Example:
+        >>> law = jf.dist.StudentT(4.0)
+        >>> law.log_prob(0.5).shape
+        ()
+    """
 
     df: Any = None
 
@@ -148,11 +196,10 @@ class StudentT(LocationScale):
         self.__post_init__()
 
     def _log_standard(self, z: Array) -> Array:
-        df = self.df
-        constant = (
-            special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - jnp.log(df * math.pi) / 2
-        )
-        return constant - (df + 1) / 2 * jnp.log1p(z**2 / df)
+        half = jnp.asarray(self.df / 2, z.dtype)
+        # log Γ(half + 1/2) - log Γ(half) - log(π df) / 2, with its large terms cancelled by hand.
+        constant = stirling_error(half + 0.5) - stirling_error(half) + half * jnp.log1p(0.5 / half)
+        return constant - (1 + math.log(2 * math.pi)) / 2 - (half + 0.5) * jnp.log1p(z**2 / self.df)
 
     def _beyond(self, z: Array) -> Array:
         return _student_tail(*jnp.broadcast_arrays(jnp.asarray(self.df, z.dtype), z))
@@ -160,27 +207,46 @@ class StudentT(LocationScale):
     def _standard_variance(self) -> ArrayLike:
         return jnp.where(self.df > 2, self.df / jnp.where(self.df > 2, self.df - 2, 1), jnp.inf)
 
-    def _draw_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
+    def sample_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
         half = self.df / 2
         return jnp.log(half) - jax.random.loggamma(key, half, shape, self._dtype)
 
-    def _log_variance_density(self, u: Array) -> Array:
-        half = self.df / 2
-        return half * (jnp.log(half) - u - jnp.exp(-u)) - special.gammaln(half)
+    def log_variance_density(self, u: Array) -> Array:
+        half = jnp.asarray(self.df / 2, u.dtype)
+        return jnp.log(half / (2 * math.pi)) / 2 - stirling_error(half) - half * (u + jnp.expm1(-u))
 
-    def _is_valid(self) -> Bool[Array, ""]:
-        return super()._is_valid() & jnp.all(self.df > 0)
+    def is_valid(self) -> Bool[Array, ""]:
+        return super().is_valid() & jnp.all(self.df > 0)
 
 
 def Pearson(b: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> StudentT:
-    """Pearson's type VII, with density ∝ (scale² + (x - loc)²)^-b for b > 1/2. b = 1 is Cauchy."""
+    """Pearson's type VII, with density ∝ (scale² + (x - loc)²)^-b for b > 1/2. b = 1 is Cauchy.
+
+    Args:
+        b: The power.
+        loc: The centre.
+        scale: The scale, which is not a variance. Arrays give independent components.
+
+    Returns:
+        The `StudentT` with this density.
+
+    Example:
+        >>> law = jf.dist.Pearson(0.75)
+        >>> law.log_prob(0.5).shape
+        ()
+    """
     df = parameter("2 b - 1", 2 * parameter("b", b) - 1, positive=True, zero=False)
     return StudentT(df, loc, parameter("scale", scale, positive=True) / df**0.5)
 
 
 @jax.custom_jvp
 def _student_tail(df: Array, z: Array) -> Array:
-    return special.betainc(df / 2, 0.5, df / (df + z**2)) / 2
+    # Where df / (df + z²) rounds, Hill's (1970) normal deviate takes over.
+    large, a = df > jnp.finfo(df.dtype).eps ** -0.25, jnp.maximum(df - 0.5, 1)
+    w = jnp.sqrt(a * jnp.log1p(z**2 / df))
+    normal = special.erfc(w * (1 + (w**2 + 3) / (48 * a**2)) / math.sqrt(2))
+    small = jnp.where(large, 1, df)
+    return jnp.where(large, normal, special.betainc(small / 2, 0.5, small / (small + z**2))) / 2
 
 
 def _student_tail_by_df(df_dot: Array, tail: Array, df: Array, z: Array) -> Array:
@@ -190,5 +256,5 @@ def _student_tail_by_df(df_dot: Array, tail: Array, df: Array, z: Array) -> Arra
 
 
 _student_tail.defjvps(
-    _student_tail_by_df, lambda z_dot, tail, df, z: -z_dot * jnp.exp(StudentT(df)._log_standard(z))
+    _student_tail_by_df, lambda z_dot, tail, df, z: -z_dot * jnp.exp(StudentT(df).log_prob(z))
 )

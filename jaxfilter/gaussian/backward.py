@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.core import loops
-from jaxfilter.core.batching import if_any
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.pytree import replace
 from jaxfilter.gaussian import parallel, passes
 from jaxfilter.gaussian.information import Innovations, Posterior, Sums, least_squares
@@ -107,7 +107,7 @@ def forward(
             return function(steps, record, carry)
 
     else:
-        active = PerRow(jnp.ones(length, bool)) if steps.active is None else steps.active
+        active = PerStep(jnp.ones(length, bool)) if steps.active is None else steps.active
         blocks, count = loops.in_blocks(replace(steps, active=active), size), -(-length // size)
 
         def skim(state: Any, steps: Steps, _: Array) -> Any:
@@ -122,7 +122,7 @@ def forward(
                 return function(inputs[0], run(*inputs)[1], carry)
 
             carry, rows = loops.scan(
-                block, carry, (blocks, PerRow(checkpoints)), count, reverse=True
+                block, carry, (blocks, PerStep(checkpoints)), count, reverse=True
             )
             return carry, loops.from_blocks(rows, length)
 
@@ -132,7 +132,7 @@ def forward(
     return Forward(found, passes.ruled_out(sums, impossible.any()), last[1], revisit)
 
 
-def no_evidence(groups: Columns, covariance: bool = True) -> Backward:
+def terminal(groups: Columns, covariance: bool = True) -> Backward:
     size, dtype = len(groups[0]), groups[0].dtype
     N = jnp.zeros((size, size), dtype) if covariance else None
     return Backward(tuple(map(jnp.zeros_like, groups)), N)
@@ -158,10 +158,10 @@ def walk_back(
         later, (terms, output) = undo(carry[0], row)
         return (later, jax.tree.map(jnp.add, carry[1], terms)), output
 
-    inputs, length = (steps, PerRow(record)), len(steps)
+    inputs, length = (steps, PerStep(record)), len(steps)
     if not at_once:
         return passes.sweep(summing, carry, inputs, length, reverse=True)
-    rows = PerRow(record.gains), PerRow(jax.vmap(given)(record.errors))
+    rows = PerStep(record.gains), PerStep(jax.vmap(given)(record.errors))
     carries = parallel.backward((steps, *rows), length, carry[0])
     first, (terms, outputs) = passes.sweep(undo, carry[0], inputs, length, carries, reverse=True)
     return (first, jax.tree.map(lambda total, x: total + x.sum(0), carry[1], terms)), outputs
@@ -176,7 +176,7 @@ def expected_outer(left: Columns, right: Columns) -> Float[Array, "a b"]:
 def _block_size(steps: Steps, start: Start, options: Options, keep: Keep, factors: bool) -> int:
     if options.parallel:
         return len(steps)
-    kept = jax.eval_shape(lambda steps, P: keep(loops.at_row(steps, 0), P, P), steps, start.cov)
+    kept = jax.eval_shape(lambda steps, P: keep(loops.at_step(steps, 0), P, P), steps, start.cov)
     numbers = 2 * sum(leaf.size for leaf in jax.tree.leaves(kept)) + 2 * factors * start.cov.size
     fits = _RECORD_BYTES // max(numbers * start.cov.dtype.itemsize, 1)
     return max(0 if options.checkpoint else fits, math.isqrt(len(steps)))

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxfilter.backend.operands import Dense
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.matrices import Pattern
-from jaxfilter.core.operands import Dense
 from jaxfilter.core.pytree import replace
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.system import Steps
@@ -25,7 +25,7 @@ _FEWEST_STEPS, _MOST_STEPS = 4, 8
 
 def span(steps: Steps) -> int:
     """The k that suits these prepared steps, or 0 if single steps are as fast."""
-    if not steps.constant or steps.c is not None or isinstance(steps.H, PerRow):
+    if not steps.constant or steps.c is not None or isinstance(steps.H, PerStep):
         return 0
     series, states = steps.H.shape
     count = min(_MOST_STEPS, states // (4 * series))
@@ -68,9 +68,9 @@ def lifted(steps: Steps, start: Start) -> tuple[Steps, Start, Bool[Array, ""]]:
         Q=noise,
         H=jnp.eye(values, values + states, dtype=H.dtype),
         R=R,
-        y=PerRow(y.reshape(-1, values)),
-        observed=PerRow(observed.reshape(-1, values)),
-        active=PerRow(active.any(1)),
+        y=PerStep(y.reshape(-1, values)),
+        observed=PerStep(observed.reshape(-1, values)),
+        active=PerStep(active.any(1)),
         nonzero=Pattern.of(np.ones(transition.shape), transition.shape),
     )
     below = (values, 0)

@@ -10,23 +10,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.sharing import Observed
 from jaxfilter.core import linalg
-from jaxfilter.core.batching import if_any
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.pytree import replace
+from jaxfilter.core.types import Data
 from jaxfilter.gaussian.system import System, all_rows
-
-Rows = Float[Array, "T n"]
-Observed = Bool[Array, "T n"]
 
 
 def collapsed_if_possible(
-    function: Callable[[System, Rows, Observed, Float[Array, ""]], Any],
+    function: Callable[[System, Data, Observed, Float[Array, ""]], Any],
     system: System,
-    y: Rows,
+    y: Data,
     observed: Observed,
 ) -> Any:
     """`function(system, y, observed, rest)`, where `rest` is the log-likelihood left out of y.
@@ -38,7 +37,7 @@ def collapsed_if_possible(
         return function(system, y, observed, jnp.zeros((), y.dtype))
 
     states, series = len(system.diffuse), y.shape[1]
-    if series <= 2 * states or isinstance(system.H, PerRow) or isinstance(system.R, PerRow):
+    if series <= 2 * states or isinstance(system.H, PerStep) or isinstance(system.R, PerStep):
         return whole()
 
     def collapsed() -> Any:

@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.derivatives import with_derivative_of
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any
-from jaxfilter.core.derivatives import with_derivative_of
 from jaxfilter.core.linalg import Sum
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.pytree import choose, replace
 from jaxfilter.gaussian import initial, parallel, passes, square_root
 from jaxfilter.gaussian.information import (
@@ -48,7 +48,7 @@ class Augmentation(NamedTuple):
     is_open: Bool[Array, ""]  # once False, A is 0
 
 
-class Belief(NamedTuple):
+class Augmented(NamedTuple):
     mean: Float[Array, "d 1"]
     covariance: Covariance
     augmentation: Augmentation | None
@@ -71,19 +71,19 @@ class Filtered(NamedTuple):
         return jnp.where((precision > 0) & ~spent, error * linalg.root(precision), jnp.nan)
 
 
-def begin(start: initial.Start, diffuse: tuple[bool, ...], options: Options) -> Belief:
+def begin(start: initial.Start, diffuse: tuple[bool, ...], options: Options) -> Augmented:
     augmentation = None
     if start.columns is not None:
         prior = Information.prior(np.array(diffuse), start.cov.dtype)
         augmentation = Augmentation(
             start.columns, prior, start.leverage, jnp.asarray(start.is_wide)
         )
-    return Belief(start.mean, Covariance.of(start.cov, options), augmentation)
+    return Augmented(start.mean, Covariance.of(start.cov, options), augmentation)
 
 
 def run(
-    steps: Steps, belief: Belief, options: Options, save: str | None = None
-) -> tuple[Belief, Sums, Filtered]:
+    steps: Steps, belief: Augmented, options: Options, save: str | None = None
+) -> tuple[Augmented, Sums, Filtered]:
     """Filter all the steps. `save` is None, "mean", "var" or "cov"."""
     advance_by = functools.partial(advance, save=save, at_once=options.parallel)
     size = len(steps) if options.parallel else BLOCK
@@ -95,7 +95,7 @@ def in_blocks(
 ) -> tuple[Any, Sums, Filtered]:
     length, size = len(steps), min(size, len(steps))
     if steps.active is None and length % size:
-        steps = replace(steps, active=PerRow(jnp.ones(length, bool)))
+        steps = replace(steps, active=PerStep(jnp.ones(length, bool)))
 
     def block(state: Any, steps: Steps, index: Array) -> tuple[Any, Filtered]:
         carry, filtered = advance_by(steps, state[0])
@@ -114,8 +114,8 @@ def in_blocks(
 
 
 def advance(
-    steps: Steps, belief: Belief, save: str | None = None, at_once: bool = False
-) -> tuple[Belief, Filtered]:
+    steps: Steps, belief: Augmented, save: str | None = None, at_once: bool = False
+) -> tuple[Augmented, Filtered]:
     """Filter a few steps, which must be prepared."""
 
     def spread(step: Steps, _: Array, P: Array) -> Array | None:
@@ -127,12 +127,12 @@ def advance(
 
 def with_gains(
     steps: Steps,
-    belief: Belief,
+    belief: Augmented,
     gains: Gains,
     spreads: Array | None = None,
     save: str | None = None,
     at_once: bool = False,
-) -> tuple[Belief, Filtered]:
+) -> tuple[Augmented, Filtered]:
     """The rest of `advance`, once the covariance has moved."""
     keep = passes.filtered if save else passes.nothing
     (mean,), errors, means = passes.means(steps, gains, (belief.mean,), keep, at_once)
@@ -148,12 +148,12 @@ def with_gains(
         information, innovations = absorb(information, errors, precisions)
         return information, (innovations, moments and _with_delta(moments, columns[0], information))
 
-    def augmented() -> tuple[Belief, Any]:
+    def augmented() -> tuple[Augmented, Any]:
         assert wide is not None
         (A,), loadings, columns = passes.means(steps, gains, (wide.columns,), keep, at_once, False)
         rows = errors + loadings, gains.precision, given[1], columns
         in_turn = functools.partial(
-            passes.sweep, take_in, wide.information, PerRow(rows), len(steps)
+            passes.sweep, take_in, wide.information, PerStep(rows), len(steps)
         )
         information, outputs = in_turn()
         if at_once:  # a QR has no derivative until every δ has been seen
@@ -167,7 +167,7 @@ def with_gains(
     return belief, Filtered(innovations, impossible, moments)
 
 
-def moments(belief: Belief, readout: Float[Array, "k d"] | None = None) -> Moments:
+def moments(belief: Augmented, readout: Float[Array, "k d"] | None = None) -> Moments:
     """The mean and covariance of the state, or of `readout` times it."""
 
     def seen(x: Array) -> Array:
@@ -201,7 +201,7 @@ def _with_delta(given: Moments, columns: Float[Array, "k c"], information: Infor
     return mean, with_unknown(spread + root @ root.T, columns, linalg.diagonal(spread), found)
 
 
-def _collapsed(belief: Belief, wide: Augmentation) -> Belief:
+def _collapsed(belief: Augmented, wide: Augmentation) -> Augmented:
     found, (cov, factor) = posterior(wide.information), belief.covariance
     root = wide.columns @ found.root
     is_small = (initial.sizes(root, wide.leverage) <= _COLLAPSIBLE).all()
@@ -212,4 +212,4 @@ def _collapsed(belief: Belief, wide: Augmentation) -> Belief:
     blank = Information.prior(np.zeros(len(found.mean), bool), cov.dtype)
     closed = Augmentation(jnp.zeros_like(root), blank, wide.leverage, jnp.array(False))
     covariance = Covariance(cov + root @ root.T, factor)
-    return Belief(belief.mean + shift, covariance, choose(closes, closed, wide))
+    return Augmented(belief.mean + shift, covariance, choose(closes, closed, wide))

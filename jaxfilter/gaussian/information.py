@@ -13,8 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.core import linalg, loops, series
-from jaxfilter.core.loops import PerRow, each
+from jaxfilter.backend import series
+from jaxfilter.backend.tracing import full_precision
+from jaxfilter.core import linalg, loops
+from jaxfilter.core.loops import PerStep, each
 from jaxfilter.gaussian.recursions import Errors
 
 
@@ -171,7 +173,7 @@ def _solve(
         return found, rest.plus(few).plus(twice, -1)
     prior = Information.prior(np.array(diffuse), w.dtype)
     last, innovations = loops.scan(
-        lambda a, row, _: _absorb_one(a, row), prior, PerRow((e, E, w)), len(w)
+        lambda a, row, _: _absorb_one(a, row), prior, PerStep((e, E, w)), len(w)
     )
     return posterior(last), Sums.of(innovations)
 
@@ -180,7 +182,7 @@ _least_squares = jax.custom_jvp(_solve, nondiff_argnums=(0, 1))
 
 
 @_least_squares.defjvp
-@linalg.full_precision
+@full_precision
 def _least_squares_jvp(diffuse: Any, tall: bool, primals: Any, tangents: Any) -> Any:
     """From the normal equations, in coordinates where δ is standard normal.
 

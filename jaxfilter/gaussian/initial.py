@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any
 from jaxfilter.gaussian.system import System, all_rows, loaded, times, variances
 
 
@@ -70,7 +70,7 @@ def split(system: System, smoothing: bool = False) -> Start:
     # A column that stays in P costs at most a third of the digits.
     stays = sizes(held, leverage) <= linalg.epsilon(P0) ** (-1 / 3)
     if smoothing:  # whose rounding grows as the square of these ratios
-        first = loops.at_row(fixed, 0)
+        first = loops.at_step(fixed, 0)
         noise, limit = linalg.diagonal(loaded(first.G, first.Q)), linalg.epsilon(P0) ** -0.2
         stays = (sizes(held, leverage) <= limit) & (held**2 <= limit * noise[:, None]).all(0)
     share = jnp.where(stays, 1, jnp.minimum(kept(held), 1))
@@ -91,7 +91,7 @@ def _scales(system: System) -> tuple[Float[Array, " d"], Float[Array, ""]]:
 
     def look_ahead(carry: tuple[Array, Array, Array], lag: Array) -> Any:
         loading, noise, reach = carry
-        now = loops.at_row(system, lag)  # which stops at the last row
+        now = loops.at_step(system, lag)  # which stops at the last row
         pushed = loading if now.G is None else loading @ now.G
         noise += (times(pushed, now.Q) * pushed).sum(1) * (lag < 3)
         loading = loading @ now.F

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.backend.derivatives import rebuilt
+from jaxfilter.backend.sharing import Observed, until_last
+from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any, vectorised
-from jaxfilter.core.derivatives import rebuilt
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.pytree import replace
-from jaxfilter.core.sharing import until_last
+from jaxfilter.core.types import Data
 from jaxfilter.gaussian import backward, blocked, filtering, initial, passes, steady
 from jaxfilter.gaussian.backward import Forward, Visit, expected_outer
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
@@ -27,15 +29,15 @@ from jaxfilter.gaussian.system import Steps, System, times, unpadded, without_pa
 
 _OF_STEPS = "F", "c", "G", "Q", "H", "R", "y"
 
-Rows = Float[Array, "T n"]
-Observed = Bool[Array, "T n"]
 
-
-def plain_sums(system: System, y: Rows, options: Options) -> Sums:
+def plain_sums(system: System, y: Data, options: Options) -> Sums:
     """By the shortest program, with no steady state and no collapse. It has a derivative."""
-    system, steps = unpadded(system, y)
-    start, diffuse = initial.split(system), initial.diffuse_columns(system)
-    return _forward(steps, start, diffuse, options, passes.nothing)[0]
+    return _forward(*_laid_out(system, y), options, passes.nothing)[0]
+
+
+def _laid_out(system: System, y: Data, observed: Any = None) -> tuple[Steps, Start, Any]:
+    system, steps = unpadded(system, y, observed)
+    return steps, initial.split(system), initial.diffuse_columns(system)
 
 
 def _forward(
@@ -51,10 +53,9 @@ def _forward(
     return functools.reduce(lambda a, b: a.plus(b, -1), (run.sums for _, run in runs)), runs
 
 
-def _sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums:
+def _sums(system: System, y: Data, observed: Observed, options: Options) -> Sums:
     """By the fastest way, which has no derivative."""
-    system, steps = unpadded(system, y, observed)
-    start, diffuse = initial.split(system), initial.diffuse_columns(system)
+    steps, start, diffuse = _laid_out(system, y, observed)
 
     def of(steps: Steps, start: Start, size: int = filtering.BLOCK) -> Sums:
         belief = filtering.begin(start, diffuse, options)
@@ -69,12 +70,12 @@ def _sums(system: System, y: Rows, observed: Observed, options: Options) -> Sums
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-@linalg.full_precision
-def log_likelihood(system: System, y: Rows, observed: Observed, options: Options) -> Array:
+@full_precision
+def log_likelihood(system: System, y: Data, observed: Observed, options: Options) -> Array:
     return _sums(system, y, observed, options).log_likelihood(options.concentrate)
 
 
-def of_first_steps(system: System, y: Rows, observed: Observed) -> Float[Array, ""]:
+def of_first_steps(system: System, y: Data, observed: Observed) -> Float[Array, ""]:
     """The log-likelihood of a `y` that has the gaps of `observed` until it ends, maybe sooner.
 
     Its derivative is JAX's own, which sums over a batch before it goes back through covariances
@@ -82,15 +83,15 @@ def of_first_steps(system: System, y: Rows, observed: Observed) -> Float[Array, 
     """
     counted = ~jnp.isnan(y)
     c, d = without_padding((system.c, system.d), until_last(counted))
-    system, steps = unpadded(replace(system, c=c, d=d), jnp.where(counted, y, 0), observed)
-    start, diffuse, steps = initial.split(system), initial.diffuse_columns(system), steps.prepared()
+    steps, start, diffuse = _laid_out(replace(system, c=c, d=d), jnp.where(counted, y, 0), observed)
+    steps = steps.prepared()
     gains = passes.covariances(steps, Covariance(start.cov, None))[1]
 
     def step(mean: Columns, row: Any) -> tuple[Columns, Sums]:
         after, (errors,) = mean_step(row[0], row[1], mean)
         return row[0].held(after, mean), Sums.of(Innovations.plain(errors, row[1].precision))
 
-    each = passes.sweep(step, (start.mean,), (steps, PerRow(gains)), len(steps))[1]
+    each = passes.sweep(step, (start.mean,), (steps, PerStep(gains)), len(steps))[1]
     usual = Sums(*(jnp.where(counted.any(1), term, 0).sum() for term in each))
 
     # Without checkpoints, a side that is not taken would still fill its residuals with zeros.
@@ -120,7 +121,7 @@ def of_first_steps(system: System, y: Rows, observed: Observed) -> Float[Array, 
 
 
 @functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
-@linalg.full_precision
+@full_precision
 def _log_likelihood_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves, structure = jax.tree.flatten(primals)
     dots = dict(enumerate(jax.tree.leaves(tangents)))
@@ -128,8 +129,7 @@ def _log_likelihood_jvp(options: Options, primals: Any, tangents: Any) -> tuple[
     wanted = _reached(*tangents[:2])
 
     def laid_out(moving: dict[int, Array]) -> tuple[Any, Any]:
-        system, steps = unpadded(*rebuilt(structure, leaves, moving))
-        start = initial.split(system)
+        steps, start, _ = _laid_out(*rebuilt(structure, leaves, moving))
         arrays = vars(steps) | start._asdict()
         return {n: x for n in wanted for x in jax.tree.leaves(arrays[n])}, (steps, start)
 
@@ -196,7 +196,7 @@ def _score(
         return scaled(mean), *rest
 
     names = [name for name in _OF_STEPS if name in wanted]
-    summed = [name for name in names if not isinstance(getattr(steps, name), PerRow)]
+    summed = [name for name in names if not isinstance(getattr(steps, name), PerStep)]
 
     def visit(now: Visit) -> tuple[dict[str, Array], dict[str, Array]]:
         terms = {name: _TERMS[name](now, given) for name in names}
@@ -207,7 +207,7 @@ def _score(
         return backward.walk_back(steps, record, carry, given, visit, options.parallel)
 
     zeros = {name: jnp.zeros_like(*jax.tree.leaves(getattr(steps, name))) for name in summed}
-    ((r, N), totals), rows = ahead.revisit(block, (backward.no_evidence(ahead.last), zeros))
+    ((r, N), totals), rows = ahead.revisit(block, (backward.terminal(ahead.last), zeros))
     first = {"mean": scaled(r[0]), "cov": (expected_outer(r, r) - N) / 2}
     if start.columns is not None:
         first["columns"] = jnp.zeros_like(start.columns)

@@ -31,7 +31,7 @@ from jaxfilter.gaussian.system import Steps
 _MOST_DOUBLED = 1024
 
 
-class _Filtering(NamedTuple):
+class _FilteringElement(NamedTuple):
     """Over some steps from a known x: the last state is N(A x + b, C), and y informs x by J."""
 
     A: Float[Array, "d d"]
@@ -39,7 +39,7 @@ class _Filtering(NamedTuple):
     J: Float[Array, "d d"]
 
 
-class _Affine(NamedTuple):
+class _SmoothingElement(NamedTuple):
     """Over some steps: r ← L r + b,  N ← L N Lᵀ + M."""
 
     L: Float[Array, "d d"]
@@ -49,7 +49,7 @@ class _Affine(NamedTuple):
 
 def at_every_step(function: Callable[..., Any], inputs: PyTree, length: int, *carries: Any) -> Any:
     """`function(*carries, inputs)` for all time steps at once."""
-    return jax.vmap(lambda t, *own: function(*own, loops.at_row(inputs, t)))(
+    return jax.vmap(lambda t, *own: function(*own, loops.at_step(inputs, t)))(
         jnp.arange(length, dtype=jnp.int32), *carries
     )
 
@@ -58,50 +58,50 @@ def covariances(steps: Steps, P: Float[Array, "d d"]) -> tuple[Array, Bool[Array
     """Also whether they are unusable, as an observation was certain given the state before."""
     zeros, identity = jnp.zeros_like(P), jnp.eye(len(P), dtype=P.dtype)
 
-    def element(step: Steps) -> tuple[_Filtering, Array]:
+    def element(step: Steps) -> tuple[_FilteringElement, Array]:
         C, gains = covariance_step(step, zeros)
         (A,), (E,) = mean_step(step, gains, (identity,), data=False)
         certain = (step.observed & (gains.precision == 0)).any()
-        found = _Filtering(A, C, (E.T * gains.precision) @ E)
-        return step.held(found, _Filtering(identity, zeros, zeros)), certain
+        found = _FilteringElement(A, C, (E.T * gains.precision) @ E)
+        return step.held(found, _FilteringElement(identity, zeros, zeros)), certain
 
-    def join(early: _Filtering, late: _Filtering) -> _Filtering:
+    def join(early: _FilteringElement, late: _FilteringElement) -> _FilteringElement:
         solved = linalg.solve_general(identity + early.C @ late.J, jnp.hstack([early.A, early.C]))
         A, C = jnp.split(solved, 2, 1)
         C, J = symmetric(late.A @ C @ late.A.T), symmetric(A.T @ late.J @ early.A)
-        return _Filtering(late.A @ A, C + late.C, J + early.J)
+        return _FilteringElement(late.A @ A, C + late.C, J + early.J)
 
     elements, certain = at_every_step(element, steps, len(steps))
-    return _before_each(join, _Filtering(zeros, P, zeros), elements).C, certain.any()
+    return _before_each(join, _FilteringElement(zeros, P, zeros), elements).C, certain.any()
 
 
 def means(steps: Steps, gains: Any, first: Columns, data: bool) -> Columns:
     identity = jnp.eye(len(first[0]), dtype=first[0].dtype)
 
-    def element(row: Any) -> _Affine:
+    def element(row: Any) -> _SmoothingElement:
         unit = *map(jnp.zeros_like, first), identity
         *b, L = row[0].held(mean_step(row[0], row[1], unit, data)[0], unit)
-        return _Affine(L, tuple(b), None)
+        return _SmoothingElement(L, tuple(b), None)
 
     elements = at_every_step(element, (steps, gains), len(steps))
-    return _before_each(_compose, _Affine(identity, first, None), elements).b
+    return _before_each(_compose, _SmoothingElement(identity, first, None), elements).b
 
 
 def backward(inputs: PyTree, length: int, last: Backward) -> Backward:
     """`inputs` are the steps, their gains and their errors."""
     identity = jnp.eye(len(last.r[0]), dtype=last.r[0].dtype)
 
-    def element(row: Any) -> _Affine:
+    def element(row: Any) -> _SmoothingElement:
         step, gains, errors = row
         errors = *errors, jnp.zeros((len(step.H), len(identity)), identity.dtype)
         blank = jax.tree.map(jnp.zeros_like, last)
         later = blank._replace(r=(*blank.r, identity))
         earlier = undo_predict(step, undo_updates(step, gains, errors, later)[0])
         (*b, L), M = step.held(earlier, later)
-        return _Affine(L, tuple(b), M)
+        return _SmoothingElement(L, tuple(b), M)
 
     elements = jax.tree.map(jnp.flipud, at_every_step(element, inputs, length))
-    found = _before_each(_compose, _Affine(identity, *last), elements)
+    found = _before_each(_compose, _SmoothingElement(identity, *last), elements)
     return jax.tree.map(jnp.flipud, Backward(found.b, found.M))
 
 
@@ -119,9 +119,9 @@ def information(prior: Information, errors: Errors, precisions: Float[Array, "T 
     return jax.vmap(taken_in)(_before_each(join, blank, jax.vmap(join, (None, 0))(blank, rows)))
 
 
-def _compose(early: _Affine, late: _Affine) -> _Affine:
+def _compose(early: _SmoothingElement, late: _SmoothingElement) -> _SmoothingElement:
     L, b = late.L, tuple(late.L @ old + new for old, new in zip(early.b, late.b, strict=True))
-    return _Affine(
+    return _SmoothingElement(
         L @ early.L, b, None if late.M is None or early.M is None else L @ early.M @ L.T + late.M
     )
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.derivatives import with_derivative_of
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any
-from jaxfilter.core.derivatives import with_derivative_of
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.gaussian import parallel, square_root
 from jaxfilter.gaussian.information import Sums
 from jaxfilter.gaussian.recursions import (
@@ -127,8 +127,8 @@ def means(
         after = row[0].held(after, before)
         return after, (errors, keep(row[0], before, after))
 
-    carries = parallel.means(steps, PerRow(gains), first, data) if at_once else None
-    last, outputs = sweep(step, first, (steps, PerRow(gains)), len(steps), carries)
+    carries = parallel.means(steps, PerStep(gains), first, data) if at_once else None
+    last, outputs = sweep(step, first, (steps, PerStep(gains)), len(steps), carries)
     return last, *outputs
 
 

@@ -4,6 +4,7 @@ Durbin and Koopman (2012), §4.3, §4.4 and §6.4. The covariances never see the
 linear in them, so one recursion moves the mean and any further columns beside it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -63,21 +64,26 @@ def update(step: Steps, P: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Ga
 def _update(
     P: Float[Array, "d d"], h: Float[Array, " d"], R: Float[Array, ""], observed: Bool[Array, ""]
 ) -> tuple[Float[Array, "d d"], Gains]:
-    """S = h·P h + R,  K = P h / S,  P ← (I - K hᵀ) P (I - K hᵀ)ᵀ + K R Kᵀ.
-
-    This is Joseph's form, taken one side at a time. It keeps R's digits when P is far larger, and
-    damps the asymmetry that rounding leaves.
-    """
+    """S = h·P h + R,  K = P h / S,  and P by Joseph's form."""
     shared, before = h @ P, linalg.diagonal(P)
     own, exact = h @ shared, observed & (R == 0)
     rounding = 100 * linalg.epsilon(P) * before * exact
     precision = precision_of(own + R, observed & ~(exact & (own <= h**2 @ rounding)))
     gain = shared * precision
-    half = P - outer(gain, shared)
-    P = half - outer(half @ h - gain * R, gain)
+    P = joseph(P, gain, R, shared, lambda half: half @ h)
     # What an observation without noise has determined must come out as exactly known.
     known = before - gain * shared < rounding
     return linalg.zeroed(P, exact & (known[:, None] | known)), Gains(gain, precision)
+
+
+def joseph(P: Array, gain: Array, R: Array, hP: Array, times_h: Callable[[Array], Array]) -> Array:
+    """(I - K hᵀ) P (I - K hᵀ)ᵀ + K R Kᵀ for any gain. Further axes, at the end, are a batch.
+
+    It is taken one side at a time, which keeps R's digits when P is far larger, and damps the
+    asymmetry that rounding leaves.
+    """
+    half = P - outer(gain, hP)
+    return half - outer(times_h(half) - gain * R, gain)
 
 
 def precision_of(variance: Float[Array, ""], informative: Bool[Array, ""]) -> Float[Array, ""]:

@@ -1,5 +1,7 @@
 """Smoothed means and covariances (Durbin and Koopman 2012, §4.4 and §5.7)."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.backend.derivatives import with_derivative_of
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.batching import if_any
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.results import Save
 from jaxfilter.gaussian import backward, initial, passes, square_root
 from jaxfilter.gaussian.backward import Forward, Record, Visit
@@ -21,7 +24,7 @@ from jaxfilter.gaussian.system import Steps, System
 
 
 class Smoothed(NamedTuple):
-    rows: dict[str, Any]  # as `Save.row` gives them
+    fields: dict[str, Any]  # as `Save.fields` gives them
     log_likelihood: Float[Array, ""]
     imprecise: Bool[Array, ""]
     undetermined: Bool[Array, ""]
@@ -38,7 +41,19 @@ def smooth(system: System, steps: Steps, options: Options, save: Save) -> Smooth
     moments, *rest = (
         run(start) if options.square_root else initial.narrow_if_possible(start, diffuse, run)
     )
-    return Smoothed(save.row(*moments), *rest)
+    return Smoothed(save.fields(*moments), *rest)
+
+
+def by_factors_if(needed: Any, plain: Smoothed, run: Callable[..., Any], *arrays: Any) -> Smoothed:
+    """`run(options, *arrays)` in the square-root form if `needed`, with `plain`'s derivative."""
+    if needed is False:
+        return plain
+
+    def by_factors() -> Smoothed:
+        precise = functools.partial(run, Options(square_root=True))
+        return vectorised(precise, *lax.stop_gradient(arrays))
+
+    return with_derivative_of(if_any(needed, by_factors, lambda: lax.stop_gradient(plain)), plain)
 
 
 def _by_covariances(
@@ -76,7 +91,7 @@ def _by_covariances(
         return (later, peak, imprecise, undetermined | unknown), (mean, cov)
 
     no, peak = jnp.array(False), jnp.zeros_like(start.mean[:, 0])
-    last = backward.no_evidence(given(ahead.last), spread)
+    last = backward.terminal(given(ahead.last), spread)
     (_, _, *flags), rows = ahead.revisit(block, (last, peak, no, no))
     return rows, ahead.sums.log_likelihood(), *flags
 
@@ -97,7 +112,7 @@ def _by_factors(
         return earlier, (mean[:, 0], cov, (B**2).sum(1))
 
     def block(steps: Steps, record: Record, carry: Any) -> tuple[Any, Any]:
-        later, rows = loops.scan(undo, carry[0], PerRow(record), len(steps), reverse=True)
+        later, rows = loops.scan(undo, carry[0], PerStep(record), len(steps), reverse=True)
         cov, unknown = _marked(ahead, diffuse, record, rows[2], rows[1])
         return (later, carry[1] | unknown), (rows[0], cov)
 

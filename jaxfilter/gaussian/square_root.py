@@ -7,7 +7,7 @@ give values only: a factor has no derivative where P is singular, so callers tak
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import dense
@@ -20,7 +20,7 @@ from jaxfilter.gaussian.system import Steps
 class Rotations(NamedTuple):
     mixing: Float[Array, "d d+k"]  # the last step's z, from the predicted z and unseen noise
     loadings: Float[Array, "n d"]  # a = Bᵀh
-    shrinks: Float[Array, " n"]  # γ of Potter's T = I - γ a aᵀ
+    shrinks: Float[Array, " n"]  # √(R / S), by which Potter's update scales z along a
 
 
 class Whitened(NamedTuple):
@@ -47,10 +47,15 @@ def factor_step(step: Steps, B: Float[Array, "d d"]) -> tuple[Array, tuple[Gains
 def undo_step(gains: Gains, rotations: Rotations, errors: Errors, later: Whitened) -> Whitened:
     def undo(later: Whitened, row: Any) -> tuple[Whitened, None]:
         a, shrink, precision, errors = row
+        along = a * linalg.reciprocal(a @ a, a @ a > 0)
+
+        def shrunk(z: Array) -> Array:
+            once = z - outer(a, (a @ z) * precision / (1 + shrink))
+            return once - outer(along * (precision > 0), a @ once - shrink * (a @ z))
+
         pairs = zip(later.mean, errors, strict=True)
-        mean = tuple(z + outer(a, v * precision - shrink * (a @ z)) for z, v in pairs)
-        C = later.factor
-        return Whitened(mean, None if C is None else C - outer(a, shrink * (a @ C))), None
+        mean = tuple(shrunk(z) + outer(a, v * precision) for z, v in pairs)
+        return Whitened(mean, None if later.factor is None else shrunk(later.factor)), None
 
     rows = rotations.loadings, rotations.shrinks, gains.precision, errors
     mean, C = each(undo, later, rows, reverse=True)[0]
@@ -59,13 +64,18 @@ def undo_step(gains: Gains, rotations: Rotations, errors: Errors, later: Whitene
     return Whitened(tuple(kept @ z for z in mean), C)
 
 
+def potter_update(B: Array, a: Array, R: ArrayLike, precision: Array) -> tuple[Array, Array, Array]:
+    """The new factor, the gain and √(R / S), given a = Bᵀh and 1 / S."""
+    gain, shrink = B @ a * precision, jnp.sqrt(R * precision)
+    return B - outer(gain, a / (1 + shrink)), gain, shrink
+
+
 def _update(B: Array, h: Array, R: Array, observed: Bool[Array, ""]) -> tuple[Array, Any]:
     """Potter's update. The new Bᵀh is known, so what rounding leaves of it is taken out again."""
     a, exact = h @ B, observed & (R == 0)
     rounding = linalg.cancellation(B) ** 2 * (B**2).sum(1) * exact
     precision = precision_of(a @ a + R, observed & ~(exact & (a @ a <= h**2 @ rounding)))
-    gain, left = B @ a * precision, jnp.sqrt(R * precision)
-    B -= outer(gain, a / (1 + left))
-    B -= outer(gain, h @ B - left * a)
+    B, gain, shrink = potter_update(B, a, R, precision)
+    B -= outer(gain, h @ B - shrink * a)
     B = jnp.where(((B**2).sum(1) < rounding)[:, None], 0, B)
-    return B, (Gains(gain, precision), a, precision / (1 + left))
+    return B, (Gains(gain, precision), a, shrink)

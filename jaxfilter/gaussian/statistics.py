@@ -14,6 +14,7 @@ from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import dense
 from jaxfilter.gaussian import backward, initial
 from jaxfilter.gaussian.backward import Visit, expected_outer
+from jaxfilter.gaussian.conditioning import condition, whitening
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.system import System, all_rows, observe, variances
 
@@ -85,9 +86,7 @@ def smoothed_statistics(system: System, y: Float[Array, "T n"]) -> tuple[Statist
     def block(steps: Any, record: Any, carry: Any) -> Any:
         return backward.walk_back(steps, record, carry, ahead.given, visit, at_once=False)
 
-    before, after, lagged, pushes = ahead.revisit(block, (backward.no_evidence(ahead.last), None))[
-        1
-    ]
+    before, after, lagged, pushes = ahead.revisit(block, (backward.terminal(ahead.last), None))[1]
     H, R = (
         jnp.broadcast_to(x, (len(y), *x.shape[1:]))
         for x in (all_rows(system.H), dense(all_rows(system.R)))
@@ -108,9 +107,9 @@ def _observations(
     H: Array, R: Array, y: Array, observed: Array, mean: Array, cov: Array
 ) -> tuple[Disturbance, Array, Array, Array]:
     """w, E[y xᵀ], E[y yᵀ] and E[y]. A missing entry's noise is regressed on the others'."""
-    spread = linalg.solve(R * observed * observed[:, None], R * observed[:, None]).T
+    spread, left = condition(R, R, whitening(R, observed))
     spread = jnp.where(observed[:, None], jnp.eye(len(y), dtype=R.dtype), spread)
-    left = (R - spread @ R) * ~observed * ~observed[:, None]
+    left *= ~observed * ~observed[:, None]
     noise, seen = spread @ (y - H @ mean), spread @ H
     explained = R - left - seen @ cov @ seen.T
     filled, loading = H @ mean + noise, H - seen

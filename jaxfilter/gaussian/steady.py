@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.core import linalg
-from jaxfilter.core.batching import if_any
 from jaxfilter.gaussian import filtering, passes
-from jaxfilter.gaussian.filtering import BLOCK, Belief, Filtered
+from jaxfilter.gaussian.filtering import BLOCK, Augmented, Filtered
 from jaxfilter.gaussian.information import Sums
 from jaxfilter.gaussian.passes import Covariance, Options
 from jaxfilter.gaussian.recursions import Gains
@@ -29,7 +29,11 @@ class _Block(NamedTuple):
 
 
 def sums(
-    steps: Steps, belief: Belief, leverage: Float[Array, " d"], options: Options, size: int = BLOCK
+    steps: Steps,
+    belief: Augmented,
+    leverage: Float[Array, " d"],
+    options: Options,
+    size: int = BLOCK,
 ) -> Sums:
     """Not for a belief that is wanted afterwards: its covariance may have run past the end."""
     if not steps.constant or options.parallel or len(steps) <= 2 * size:
@@ -37,8 +41,8 @@ def sums(
     drift = _DRIFT * size / len(steps)
 
     def advance(
-        steps: Steps, carry: tuple[Belief, _Block]
-    ) -> tuple[tuple[Belief, _Block], Filtered]:
+        steps: Steps, carry: tuple[Augmented, _Block]
+    ) -> tuple[tuple[Augmented, _Block], Filtered]:
         belief, last = carry
         P, observed = belief.covariance.cov, steps.observed.rows
         active = jnp.ones(size, bool) if steps.active is None else steps.active.rows

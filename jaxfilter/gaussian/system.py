@@ -1,6 +1,6 @@
 """A linear Gaussian system and its observations, laid out for the recursions.
 
-An array that varies in time is a `PerRow` here, and plain inside a step.
+An array that varies in time is a `PerStep` here, and plain inside a step.
 """
 
 import functools
@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.operands import Operator, operator
+from jaxfilter.backend.sharing import until_last
 from jaxfilter.core import linalg
-from jaxfilter.core.batching import if_any
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerRow, map_rows
+from jaxfilter.core.loops import PerStep, map_rows, over_time
 from jaxfilter.core.matrices import Pattern
-from jaxfilter.core.operands import Operator, operator
 from jaxfilter.core.pytree import Module, choose, replace, static
-from jaxfilter.core.sharing import until_last
 
 
 class System(Module):
@@ -28,11 +28,8 @@ class System(Module):
     """
 
     F: Any
-    c: Any
-    G: Any
     Q: Any
     H: Any
-    d: Any
     R: Any
     initial_mean: Float[Array, " d"]
     initial_cov: Float[Array, "d d"]
@@ -40,6 +37,9 @@ class System(Module):
     diffuse: tuple[bool, ...] = static()
     # Whether the finite prior may be far wider than the noise. A stationary one is not.
     may_be_wide: bool = static()
+    c: Any = None
+    G: Any = None
+    d: Any = None
     shared: bool = static(default=False)  # whether a batch of means shares the covariances
 
 
@@ -72,7 +72,7 @@ class Steps(Module):
 
     def prepared(self) -> "Steps":
         """With what is worth computing once, before a loop."""
-        mask, varies = self.nonzero.mask, isinstance(self.G, PerRow) or isinstance(self.Q, PerRow)
+        mask, varies = self.nonzero.mask, isinstance(self.G, PerStep) or isinstance(self.Q, PerStep)
         F = over_time(lambda F: operator(F, mask), self.F)
         F_transposed = over_time(lambda F: operator(F.mT, mask.T), self.F)
         noise = None if varies else loaded(self.G, self.Q)
@@ -92,18 +92,18 @@ class Steps(Module):
         return loaded(self.G, self.Q) if self.moves.noise is None else self.moves.noise
 
 
-def over_time(function: Any, value: Any) -> Any:
-    """Apply a function that keeps any leading axis."""
-    return PerRow(function(value.rows)) if isinstance(value, PerRow) else function(value)
-
-
 def all_rows(value: Any) -> Any:
     """With a first axis for time, which has length 1 if `value` is constant."""
-    return value.rows if isinstance(value, PerRow) else jax.tree.map(lambda x: x[None], value)
+    return value.rows if isinstance(value, PerStep) else jax.tree.map(lambda x: x[None], value)
 
 
 def variances(cov: Diagonal | Float[Array, "*T n n"]) -> Float[Array, "*T n"]:
     return cov.values if isinstance(cov, Diagonal) else linalg.diagonal(cov)
+
+
+def as_covariance(cov: Any, is_diagonal: bool) -> Diagonal | Float[Array, "*T n n"]:
+    """Q or R as the recursions take it."""
+    return Diagonal(variances(cov)) if is_diagonal else linalg.symmetric(cov)
 
 
 def times(matrix: Float[Array, "m k"], cov: Diagonal | Float[Array, "k k"]) -> Float[Array, "m k"]:
@@ -125,14 +125,14 @@ def observe(
 ) -> Steps:
     """The steps on `y`. The system's arrays must have the same number of rows."""
     F, c, G, Q, H, R = system.F, system.c, system.G, system.Q, system.H, system.R
-    constant = not any(isinstance(matrix, PerRow) for matrix in (F, G, Q, H, R))
+    constant = not any(isinstance(matrix, PerStep) for matrix in (F, G, Q, H, R))
     y = jnp.where(observed, y if system.d is None else y - all_rows(system.d), 0)
     if isinstance(all_rows(R), Diagonal):
         R = over_time(variances, R)
     else:
         H, R, y = _decorrelated(all_rows(H), all_rows(R), y, observed)
-        H, R = PerRow(H), PerRow(R)
-    rows = PerRow(y), PerRow(observed), None if active is None else PerRow(active)
+        H, R = PerStep(H), PerStep(R)
+    rows = PerStep(y), PerStep(observed), None if active is None else PerStep(active)
     return Steps(F, c, G, Q, H, R, *rows, system.nonzero, constant, system.shared)
 
 

@@ -1,36 +1,36 @@
 """`jf.Kalman`: the exact method for a linear Gaussian model."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.backend.sharing import Observed, until_last, with_shared_gaps
 from jaxfilter.core import loops
-from jaxfilter.core.batching import if_any, vectorised
 from jaxfilter.core.checks import flag, whole_number
-from jaxfilter.core.derivatives import with_derivative_of
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.loops import PerRow
-from jaxfilter.core.method import Key, Method, Row, Rows, Time
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.loops import PerStep
+from jaxfilter.core.method import Method, with_future
+from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.sharing import until_last, with_shared_gaps
 from jaxfilter.core.status import Status, first_failure
-from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
+from jaxfilter.core.types import Data, Key, Observation, Time
+from jaxfilter.gaussian import filtering, gaps, initial, likelihood, smoothing
 from jaxfilter.gaussian.collapse import collapsed_if_possible
-from jaxfilter.gaussian.filtering import Belief, Filtered
+from jaxfilter.gaussian.filtering import Augmented, Filtered
 from jaxfilter.gaussian.passes import Options
-from jaxfilter.gaussian.system import System, all_rows, observe
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.gaussian.simulation import posterior_path
+from jaxfilter.gaussian.system import System, all_rows, observe, without_padding
+from jaxfilter.models.linear import LinearGaussian, as_system
 
-Observed = Bool[Array, "T n"]
-_Run = Callable[[Observed, Rows, System, Any], Any]
+MethodT = TypeVar("MethodT", bound=Method)
+_Run = Callable[[Observed, Data, System, Any], Any]
 
 # Storing this many needless predictions costs less than compiling a second set of loops.
 _FEW_NUMBERS = 20_000
@@ -40,13 +40,18 @@ class Kalman(Method):
     """The Kalman filter and smoother, with exact diffuse starts.
 
     Args:
-        burn_in: How many first rows to filter but leave out of the likelihood.
+        burn_in: How many first time steps to filter but leave out of the likelihood.
         concentrate: Take Q, R and P₀ as known only up to a common factor σ², and use the σ² that
             maximises the likelihood. Results then report it as `scale`.
         square_root: Carry a factor of the covariance, which is slower and loses fewer digits. By
             default a smoother turns to it when it has to, but under tracing only in float32.
         parallel: Use associative scans, whose depth is log T. They do more work in all, so they
             suit a few long series on an accelerator.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.filter(model, [1.0, 2.0, 4.0], jf.Kalman(burn_in=1)).mean.shape
+        (3, 1)
     """
 
     _: KW_ONLY
@@ -54,8 +59,11 @@ class Kalman(Method):
     concentrate: bool = static(default=False)
     square_root: bool | None = static(default=None)
     parallel: bool = static(default=False)
-    # In a plain call, how many rows of `y` are the user's. The rest round its length up.
-    _length: Any = dataclasses.field(default=None)
+    # In a plain call, how many time steps of `y` are the user's. The rest round its length up.
+    length: Any = internal(default=None, role="array")
+    # False spares a program the path for batches that share their model, or the check of long gaps.
+    may_share: bool = internal(default=True)
+    may_have_gap: bool = internal(default=True)
 
     def __post_init__(self) -> None:
         self._set(burn_in=whole_number("burn_in", self.burn_in, least=0))
@@ -66,14 +74,16 @@ class Kalman(Method):
         if self.parallel and self.square_root:
             raise ValueError("parallel=True has no square-root form; leave out square_root")
 
-    def prepare(self, model: LinearGaussian, dtype: Any) -> System:
-        return model._system(dtype)
+    def prepare(self, model: LinearGaussian | System, dtype: Any) -> System:
+        return model if isinstance(model, System) else as_system(model, dtype)
 
-    def start(self, model: System, key: Key) -> Belief:
+    def start(self, model: System, key: Key) -> Augmented:
         return filtering.begin(initial.split(model), initial.diffuse_columns(model), self._options)
 
-    def step(self, model: System, belief: Belief, y: Row, t: Time) -> tuple[Belief, Estimate]:
-        active = None if self._length is None else (t < self._length)[None]
+    def step(
+        self, model: System, belief: Augmented, y: Observation, t: Time
+    ) -> tuple[Augmented, Estimate]:
+        active = None if self.length is None else (t < self.length)[None]
         steps = observe(model, y[None], ~jnp.isnan(y[None]), active)
         belief, filtered = filtering.advance(steps.prepared(), belief, "cov")
         rows = filtered.moments, self._extras(filtered, t[None])
@@ -81,54 +91,52 @@ class Kalman(Method):
         return belief, Estimate(mean, cov, extras["log_likelihoods"], extras)
 
     def predict_observation(
-        self, model: System, belief: Belief, t: Time, levels: tuple[float, ...]
+        self, model: System, belief: Augmented, t: Time, levels: tuple[float, ...]
     ) -> tuple[Array, Array]:
         mean, cov = filtering.moments(belief, model.H)
         return mean if model.d is None else mean + model.d, cov + dense(model.R)
 
-    def log_likelihood(self, model: LinearGaussian, y: Rows, key: Key) -> tuple[Array, Array]:
-        # The score would store a vector for each step. JAX's own derivative needs a proper prior.
-        if self._checkpoint and not (any(model.diffuse) or self.concentrate or self.parallel):
-            stepwise = replace(self, _length=until_last(~jnp.isnan(y)).sum())
-            return Method.log_likelihood(stepwise, model, y, key)
+    def log_likelihood(
+        self, model: Any, y: Data, key: Key, checkpoint: bool = False
+    ) -> tuple[Array, Array]:
+        def of_all(observed: Observed, y: Data, system: System, _: None) -> Array:
+            return likelihood.log_likelihood(system, y, observed, options)
 
-        def of_all(observed: Observed, y: Rows, system: System, _: None) -> Array:
-            return likelihood.log_likelihood(system, y, observed, self._options)
-
-        def of_first(observed: Observed, y: Rows, system: System, _: None) -> Array:
+        def of_first(observed: Observed, y: Data, system: System, _: None) -> Array:
             return likelihood.of_first_steps(system, y, observed)
 
-        system = model._system(y.dtype, len(y))
-        if self._options == Options():
+        system, options = self._system(model, y), self._options._replace(checkpoint=checkpoint)
+        # The score would store a vector for each step. JAX's own derivative needs a proper prior.
+        if checkpoint and not (any(system.diffuse) or self.concentrate or self.parallel):
+            active = until_last(~jnp.isnan(y))
+            stepwise, cleaned = replace(self, length=active.sum()), without_padding(system, active)
+            value = Method.log_likelihood(stepwise, cleaned, y, key, checkpoint)[0]
+        elif options == Options():
             # Collapsing compiles both ways, which is too long a wait for a lone derivative.
-            alone = of_all if self._length is None else _collapsing(of_all, jnp.add)
-            value = self._run_shared(
-                alone, system, y, None, _collapsing(of_first, jnp.add), padded=True
-            )
+            alone = of_all if self.length is None else _collapsing(of_all, jnp.add)
+            value = self._run(alone, system, y, None, _collapsing(of_first, jnp.add), padded=True)
         else:
-            value = self._run_shared(of_all, system, y, None)
-        return value, jnp.int32(Status.OK)
+            value = self._run(of_all, system, y, None)
+        return value, self.gap_status(system, y)
 
-    def filter(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
-        def run(observed: Observed, y: Rows, system: System, length: Any) -> Any:
+    def filter(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
             steps = observe(system, y, observed, _first(length, len(y)))
             _, sums, filtered = filtering.run(
                 steps, self.start(system, None), self._options, save.needs
             )
             return (
-                save.row(*filtered.moments),
+                save.fields(*filtered.moments),
                 sums.log_likelihood(),
                 self._extras(filtered, jnp.arange(len(y))),
             )
 
-        model, scale = self._scaled(model, y)
-        rows, total, extras = self._run_shared(
-            run, model._system(y.dtype, len(y)), y, self._length, run
-        )
-        return self._result(rows, save, total, jnp.int32(Status.OK), extras | scale)
+        system, scale = self._scaled(model, y)
+        fields, total, extras = self._run(run, system, y, self.length, run)
+        return save.result(fields, total, self.gap_status(system, y), extras | scale)
 
-    def forecast(self, model: LinearGaussian, y: Rows, steps: int, key: Key, save: Save) -> Result:
-        def run(observed: Observed, y: Rows, system: System, length: Any) -> Any:
+    def forecast(self, model: Any, y: Data, steps: int, key: Key, save: Save) -> Result:
+        def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
             end, options = len(y) - steps if length is None else length, self._options
             every = replace(
                 observe(system, y, observed, _first(end + steps, len(y))), readout=system.H
@@ -136,94 +144,78 @@ class Kalman(Method):
             belief = self.start(system, None)
             if y.size * y.shape[1] <= _FEW_NUMBERS:
                 _, sums, filtered = filtering.run(every, belief, options, "cov")
-                mean, cov = loops.window(PerRow(filtered.moments), end, steps).rows
+                mean, cov = loops.window(PerStep(filtered.moments), end, steps).rows
             else:
-                past = replace(every, active=PerRow(_first(end, len(y))))
+                past = replace(every, active=PerStep(_first(end, len(y))))
                 belief, sums, _ = filtering.run(past, belief, options)
-                mean, cov = filtering.run(loops.window(every, end, steps), belief, options, "cov")[
-                    2
-                ].moments
+                future = loops.window(every, end, steps)
+                mean, cov = filtering.run(future, belief, options, "cov")[2].moments
             d, R = loops.window((system.d, system.R), end, steps)
             mean = mean if d is None else mean + all_rows(d)
             return mean, cov + dense(all_rows(R)), sums.log_likelihood()
 
-        model, scale = self._scaled(model, y)
-        y = jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)
-        *moments, total = self._run_shared(run, model._system(y.dtype, len(y)), y, self._length)
-        return self._result(save.row(*moments), save, total, jnp.int32(Status.OK), scale)
+        system, scale = self._scaled(model, y := with_future(y, steps))
+        *moments, total = self._run(run, system, y, self.length)
+        return save.result(save.fields(*moments), total, self.gap_status(system, y), scale)
 
-    def smooth(self, model: LinearGaussian, y: Rows, key: Key, save: Save) -> Result:
-        def run(options: Options, observed: Observed, y: Rows, system: System, rest: Any) -> Any:
+    def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        def run(options: Options, observed: Observed, y: Data, system: System, rest: Any) -> Any:
             length, readout = rest
             steps = replace(observe(system, y, observed, _first(length, len(y))), readout=readout)
             return smoothing.smooth(system, steps, options, replace(save, readout=None))
 
-        model, scale = self._scaled(model, y)
+        (system, scale), observed = self._scaled(model, y), ~jnp.isnan(y)
         W = None if save.readout is None else jnp.asarray(save.readout, y.dtype)
-        rest = self._length, PerRow(W) if W is not None and W.ndim == 3 else W
-        system, observed = model._system(y.dtype, len(y)), ~jnp.isnan(y)
+        rest = self.length, PerStep(W) if W is not None and W.ndim == 3 else W
         by_covariances = functools.partial(run, Options(parallel=self.parallel))
         shared = _collapsing(
             by_covariances, lambda x, more: x._replace(log_likelihood=x.log_likelihood + more)
         )
-        found = plain = self._run_shared(by_covariances, system, y, rest, shared)
-
-        def by_factors() -> smoothing.Smoothed:
-            arrays = lax.stop_gradient((observed, y, system, rest))
-            return vectorised(functools.partial(run, Options(square_root=True)), *arrays)
-
+        found = self._run(by_covariances, system, y, rest, shared)
         # A plain call can run again, and need not compile the square-root form beforehand.
-        traced = self._length is None and self.square_root is None and not self.parallel
-        if self.square_root or (traced and y.dtype.itemsize < 8 and save.needs != "mean"):
-            fixed = lax.stop_gradient(plain)
-            spoilt = self.square_root or fixed.imprecise | jnp.isnan(fixed.log_likelihood)
-            found = with_derivative_of(if_any(spoilt, by_factors, lambda: fixed), plain)
+        traced = self.length is None and self.square_root is None and not self.parallel
+        needed: Any = bool(self.square_root)
+        if traced and y.dtype.itemsize < 8 and save.needs != "mean":
+            needed = found.imprecise | jnp.isnan(found.log_likelihood)
+        found = smoothing.by_factors_if(needed, found, run, observed, y, system, rest)
         if self.burn_in:
             options = self._options._replace(concentrate=False)
             total = functools.partial(likelihood.log_likelihood, options=options)
             found = found._replace(log_likelihood=vectorised(total, system, y, observed))
         status = first_failure((found.imprecise, Status.PRECISION_LOST))
-        return self._result(found.rows, save, found.log_likelihood, status, scale)
+        return save.result(found.fields, found.log_likelihood, status, scale)
 
-    def sample(
-        self, model: LinearGaussian, y: Rows, n: int, key: PRNGKeyArray
-    ) -> tuple[Array, Array]:
-        """Perturb the prior mean and every offset by its own noise; the smoothed mean is a draw.
-
-        Unlike correcting a simulated path, this never forms a path that wanders far from the data.
-        All draws share one covariance recursion.
-        """
-        model = self._scaled(model, y)[0]._resolved(y.dtype)
-        system, active = model._system(y.dtype, len(y)), _first(self._length, len(y))
-
-        def draw(key: PRNGKeyArray) -> smoothing.Smoothed:
-            first, pushes, noises = model._disturbances(len(y), key)
-            own = replace(system, initial_mean=first, c=PerRow(pushes), d=PerRow(noises))
-            steps = observe(own, y, ~jnp.isnan(y), active)
-            plain = smoothing.smooth(own, steps, Options(parallel=self.parallel), Save("mean"))
-            if not self.square_root:
-                return plain
-            precise = smoothing.smooth(
-                *lax.stop_gradient((own, steps)), self._options, Save("mean")
-            )
-            return with_derivative_of(precise, plain)
-
-        draws = jax.vmap(draw)(jax.random.split(key, n))
-        return draws.rows["mean"], first_failure(
+    def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        arguments = self._scaled(model, y)[0], y, _first(self.length, len(y)), self._options
+        draws = jax.vmap(functools.partial(posterior_path, *arguments))(jax.random.split(key, n))
+        return draws.fields["mean"], first_failure(
             (jnp.isneginf(draws.log_likelihood[0]), Status.IMPOSSIBLE_OBSERVATION),
             (draws.undetermined[0], Status.UNDETERMINED),
         )
 
+    def gap_status(self, model: Any, y: Data) -> Int[Array, ""]:
+        """PRECISION_LOST if float32 cannot hold the covariances after a long gap."""
+        system, y = lax.stop_gradient((self._system(model, y), y))
+        is_safe = self.square_root or y.dtype.itemsize == 8 or len(system.diffuse) == 1
+        lost = if_any(
+            self.may_have_gap and not is_safe and gaps.has_long_gap(~jnp.isnan(y)),
+            lambda: self._run(gaps.loses_digits, system, y, None),
+            lambda: jnp.array(False),
+        )
+        return first_failure((lost, Status.PRECISION_LOST))
+
     @property
     def _options(self) -> Options:
-        settings = bool(self.square_root), self.parallel, self._checkpoint
-        return Options(self.burn_in, self.concentrate, *settings)
+        return Options(self.burn_in, self.concentrate, bool(self.square_root), self.parallel)
 
-    def _run_shared(
+    def _system(self, model: Any, y: Data) -> System:
+        return loops.window(self.prepare(model, y.dtype), 0, len(y))
+
+    def _run(
         self,
         run: _Run,
         system: System,
-        y: Rows,
+        y: Data,
         rest: Any,
         shared: _Run | None = None,
         padded: bool = False,
@@ -231,7 +223,7 @@ class Kalman(Method):
         """`run`, or `shared` for a batch that can share its covariances. See `with_shared_gaps`."""
         if self.parallel:  # whose steps are wide already
             return run(~jnp.isnan(y), y, system, rest)
-        if not self._may_share or self._length is not None:
+        if not self.may_share:
             return vectorised(run, ~jnp.isnan(y), y, system, rest)
         names = "c", "d", "initial_mean"  # which move the means alone
 
@@ -247,33 +239,25 @@ class Kalman(Method):
             padded,
         )
 
-    def _check(self, model: Any, streaming: bool = False) -> None:
+    def check(self, model: Any, streaming: bool) -> None:
         if not isinstance(model, LinearGaussian):
             raise TypeError(f"jf.Kalman needs a jf.LinearGaussian; got {type(model).__name__}")
         if streaming and self.concentrate:
             raise ValueError("concentrate=True needs all of y at once, so it cannot stream")
 
-    def _for_length(self, length: Any) -> Self | None:
-        return replace(self, _length=length)
-
-    def _retry(self, status: Status) -> Method | None:
+    def fallback(self, status: Status) -> Method | None:
         helps = status in (Status.PRECISION_LOST, Status.NOT_FINITE) and not self.square_root
         return replace(self, square_root=True, parallel=False) if helps else None
 
-    def _scaled(self, model: LinearGaussian, y: Rows) -> tuple[LinearGaussian, dict[str, Array]]:
-        """The model, with its covariances multiplied by σ² if that is concentrated out."""
+    def _scaled(self, model: Any, y: Data) -> tuple[System, dict[str, Array]]:
+        """The system, with its covariances multiplied by σ² if that is concentrated out."""
+        system = self._system(model, y)
         if not self.concentrate:
-            return model, {}
-
-        def best(y: Rows, system: System) -> Array:
-            return likelihood.plain_sums(system, y, self._options).scale()
-
-        scale = vectorised(best, y, model._system(y.dtype, len(y)))
-        covs = {
-            name: getattr(model, name)
-            for name in ("transition_cov", "observation_cov", "initial_cov")
-        }
-        return replace(model, **jax.tree.map(lambda x: x * scale, covs)), {"scale": scale}
+            return system, {}
+        sums = functools.partial(likelihood.plain_sums, options=self._options)
+        scale = vectorised(sums, system, y).scale()
+        covs = {name: getattr(system, name) for name in ("Q", "R", "initial_cov")}
+        return replace(system, **jax.tree.map(lambda x: x * scale, covs)), {"scale": scale}
 
     def _extras(self, filtered: Filtered, times: Array) -> dict[str, Array]:
         counted = times >= self.burn_in
@@ -283,11 +267,17 @@ class Kalman(Method):
         }
 
 
+def lean(method: MethodT) -> MethodT:
+    """For a call inside another program, whose batches never share a model."""
+    is_kalman = isinstance(method, Kalman)
+    return replace(method, may_share=False, may_have_gap=False) if is_kalman else method
+
+
 def _collapsing(run: _Run, add: Callable[[Any, Array], Any]) -> _Run:
     """`run` on collapsed outputs. `add` gives its result the log-likelihood of the rest."""
 
-    def collapsing(observed: Observed, y: Rows, system: System, rest: Any) -> Any:
-        def on(system: System, y: Rows, observed: Observed, more: Array) -> Any:
+    def collapsing(observed: Observed, y: Data, system: System, rest: Any) -> Any:
+        def on(system: System, y: Data, observed: Observed, more: Array) -> Any:
             return add(run(observed, y, system, rest), more)
 
         return collapsed_if_possible(on, system, y, observed)

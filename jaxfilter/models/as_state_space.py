@@ -1,68 +1,58 @@
 """A linear model in the general form, for the methods that take any model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.method import Time, cast
-from jaxfilter.core.pytree import Module, replace
+from jaxfilter.core.diagonal import dense
+from jaxfilter.core.loops import PerStep, over_time
+from jaxfilter.core.pytree import cast, replace
+from jaxfilter.core.types import State, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
 from jaxfilter.dist.stack import Stack
 from jaxfilter.dist.univariate import Normal
-from jaxfilter.models.state_space import State, StateSpace
-
-if TYPE_CHECKING:
-    from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.gaussian.system import System, all_rows
+from jaxfilter.models.state_space import StateSpace
 
 Laws = tuple[Distribution, ...]
 
 
-class _Affine(Module):
-    """x -> matrix x + offset, and the factor of its noise. Each may vary in time."""
-
-    matrix: Array
-    offset: Array | None
-    noise: Array
-
-    def at(self, x: State, t: Time) -> tuple[Array, Float[Array, "rows k"]]:
-        def now(array: Array, axes: int) -> Array:
-            return loops.at_row(loops.PerRow(array), t) if array.ndim > axes else array
-
-        centre = _times(now(self.matrix, 2), x)
-        return centre if self.offset is None else centre + now(self.offset, 1), now(self.noise, 2)
-
-
 def linear_state_space(
-    linear: "LinearGaussian", dtype: Any, moves: Laws | None = None, errors: Laws | None = None
+    system: System, moves: Laws | None = None, errors: Laws | None = None
 ) -> StateSpace:
     """The noises are standard normal, or independent with the given distributions."""
-    model, (moves, errors) = linear._resolved(dtype), cast((moves, errors), dtype)
-    G, root_Q = model.noise_loading, linalg.factor(model.transition_cov)
-    state = _Affine(model.transition, model.transition_offset, root_Q if G is None else G @ root_Q)
-    seen = _Affine(
-        model.observation, model.observation_offset, linalg.factor(model.observation_cov)
-    )
-    mean, cov = model._initial_moments()
+    dtype = system.initial_mean.dtype
+    moves, errors = cast((moves, errors), dtype)
+    Q, R = (over_time(lambda x: linalg.factor(dense(x)), cov) for cov in (system.Q, system.R))
+    loading = Q if system.G is None else all_rows(system.G) @ all_rows(Q)
+    if system.G is not None:
+        loading = PerStep(loading) if len(loading) > 1 else loading[0]
     general = StateSpace(
-        initial=MultivariateNormal(mean, linalg.factor(cov)),
-        transition=Partial(_transition, state),
-        transition_noise=Stack(moves) if moves else Normal(jnp.zeros(root_Q.shape[-1], dtype)),
-        observation=Partial(_observation, seen, errors),
+        initial=MultivariateNormal(system.initial_mean, linalg.factor(system.initial_cov)),
+        transition=Partial(_transition, (system.F, system.c, loading)),
+        transition_noise=Stack(moves) if moves else Normal(jnp.zeros(all_rows(Q).shape[-1], dtype)),
+        observation=Partial(_observation, (system.H, system.d, R), errors),
     )
-    return replace(general, _diffuse=linear.diffuse)._as_state_space(dtype)
+    return replace(general, diffuse=system.diffuse).as_state_space(dtype)
 
 
-def _transition(state: _Affine, x: State, v: Float[Array, " k"], t: Time) -> State:
-    centre, factor = state.at(x, t)
+def _affine(arrays: Any, x: State, t: Time) -> tuple[Array, Float[Array, "rows k"]]:
+    """A matrix times x plus an offset, and the factor of the noise that is added to it."""
+    matrix, offset, factor = loops.at_step(arrays, t)
+    return _times(matrix, x) if offset is None else _times(matrix, x) + offset, factor
+
+
+def _transition(arrays: Any, x: State, v: Float[Array, " k"], t: Time) -> State:
+    centre, factor = _affine(arrays, x, t)
     return centre + _times(factor, v)
 
 
-def _observation(seen: _Affine, errors: Laws | None, x: State, t: Time) -> Distribution:
-    centre, factor = seen.at(x, t)
+def _observation(arrays: Any, errors: Laws | None, x: State, t: Time) -> Distribution:
+    centre, factor = _affine(arrays, x, t)
     if errors:
         return Stack(errors, centre, linalg.diagonal(factor))
     return Normal(centre, factor[0]) if len(centre) == 1 else MultivariateNormal(centre, factor)

@@ -1,24 +1,26 @@
 """The linear Gaussian model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxfilter.core import linalg, loops
-from jaxfilter.core.checks import default_float, is_traced, one_of
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core import linalg
+from jaxfilter.core.checks import one_of
 from jaxfilter.core.diagonal import Diagonal, dense
-from jaxfilter.core.loops import PerRow
+from jaxfilter.core.linalg import stationary_moments
+from jaxfilter.core.loops import PerStep
 from jaxfilter.core.matrices import Pattern, covariance, diffuse_mask, matrix, shaped
-from jaxfilter.core.method import cast
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.pytree import cast, internal, replace, static
 from jaxfilter.core.results import Simulation
-from jaxfilter.gaussian.system import System, loaded, variances
+from jaxfilter.gaussian import simulation
+from jaxfilter.gaussian.system import System, as_covariance, loaded, variances
 from jaxfilter.models.as_state_space import linear_state_space
 from jaxfilter.models.state_space import StateSpace
 
@@ -43,7 +45,7 @@ class Zeros(NamedTuple):
 class LinearGaussian(Model):
     """x[t] = F x[t-1] + c + G v,  v ~ N(0, Q);    y[t] = H x[t] + d + w,  w ~ N(0, R).
 
-    The prior is on x₀, which comes before the first row. An array with one more leading axis
+    The prior is on x₀, which comes before y[0]. An array with one more leading axis
     varies in time, and its row t is used on the way to y[t]. Q, R and P₀ may be singular.
     Any square matrix may be a `jf.Diagonal`.
 
@@ -54,11 +56,18 @@ class LinearGaussian(Model):
         observation_cov: R, (n, n).
         initial_mean: (d,). By default zero, or the stationary mean.
         initial_cov: (d, d), or "stationary" to solve for the states that are not diffuse, from
-            the first row's F, c, G and Q. It may be left out if every state is diffuse.
+            the first F, c, G and Q. It may be left out if every state is diffuse.
         noise_loading: G, (d, k).
         transition_offset: c, (d,).
         observation_offset: d, (n,).
         diffuse: True, or one boolean for each state: those of x₀ with no prior knowledge.
+
+    Example:
+        >>> level = jf.LinearGaussian(
+        ...     transition=1, transition_cov=0.1, observation=1, observation_cov=1, diffuse=True
+        ... )
+        >>> level.replace(observation_cov=2).state_size
+        1
     """
 
     transition: Float[Array, "*T d d"]
@@ -73,7 +82,8 @@ class LinearGaussian(Model):
     diffuse: tuple[bool, ...] = static()
     # Set only inside a verb. On a user's model, it would outlive a change of the arrays by
     # `tree.map` or an optimiser, and would hide the gradient of an entry that happens to be zero.
-    _zeros: Zeros | None = static()
+    zeros: Zeros | None = internal(default=None)
+    given_zeros: Zeros | None = internal(default=None, role="transient")
 
     def __init__(
         self,
@@ -98,7 +108,6 @@ class LinearGaussian(Model):
             observation=shaped("observation", H[None] if H.shape == (d,) else H, (n, d), states),
             observation_cov=covariance("observation_cov", observation_cov, n, series),
             diffuse=diffuse_mask(diffuse, d),
-            _zeros=None,
         )
         G, k, noises = None, d, states
         if noise_loading is not None:
@@ -118,9 +127,10 @@ class LinearGaussian(Model):
             initial_mean=optional("initial_mean", initial_mean, d, states, varying=False),
         )
         self._set_prior(initial_cov, states)
-        if len(set(self._lengths().values())) > 1:
-            raise ValueError(f"time-varying arrays must have one length; got {self._lengths()}")
-        self._set(_given_zeros=self._find_zeros(transition, transition_cov, observation_cov))
+        if len(set(_lengths(self).values())) > 1:
+            raise ValueError(f"time-varying arrays must have one length; got {_lengths(self)}")
+        found = _find_zeros(self, transition, transition_cov, observation_cov)
+        self._set(given_zeros=found)
 
     def _set_prior(self, initial_cov: Any, why: str) -> None:
         d, known = self.state_size, ~np.array(self.diffuse)
@@ -154,13 +164,11 @@ class LinearGaussian(Model):
 
     @property
     def rows(self) -> int | None:
-        return next(iter(self._lengths().values()), None)
+        return next(iter(_lengths(self).values()), None)
 
     @property
-    def dtype(self) -> Any:
-        arrays = jax.tree.leaves(self)
-        single = any(array.dtype == np.float32 for array in arrays)
-        return np.dtype(np.float32) if single else default_float()
+    def diffuse_states(self) -> int:
+        return sum(self.diffuse)
 
     def replace(self, **changes: Any) -> "LinearGaussian":
         """A new model with some of the constructor's arguments changed."""
@@ -168,170 +176,99 @@ class LinearGaussian(Model):
         arguments["initial_cov"] = "stationary" if self.initial_cov is None else self.initial_cov
         return LinearGaussian(**arguments | changes)
 
-    def _initial_moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        """The mean and covariance of x₀. Diffuse states have 0 in the covariance."""
-        known = ~np.array(self.diffuse)
-        block = np.outer(known, known)
-        mean, cov = jnp.zeros(self.state_size, self.transition.dtype), dense(self.initial_cov)
-        if cov is None:
-            first = loops.at_row(self._marked(), 0)
-            G, Q, c = first.noise_loading, first.transition_cov, first.transition_offset
-            mean, cov = linalg.stationary_moments(
-                *cast(
-                    (
-                        dense(first.transition) * block,
-                        mean if c is None else c * known,
-                        loaded(dense(G), Q) * block,
-                    ),
-                    jnp.result_type(*jax.tree.leaves(self)),
-                )
-            )
-        return mean if self.initial_mean is None else self.initial_mean, cov * block
+    def as_state_space(self, dtype: Any) -> StateSpace:
+        return linear_state_space(as_system(self, dtype))
 
-    def _varies(self, name: str) -> bool:
-        array = getattr(self, name)
-        return array is not None and array.ndim > _AXES.get(name, 2)
+    def simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
+        return simulation.simulate(as_system(self, self.dtype), steps, key)
 
-    def _lengths(self) -> dict[str, int]:
-        return {name: len(getattr(self, name)) for name in _AXES if self._varies(name)}
+    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
+        return jnp.array(True) if self.rows is None else (times < self.rows).all()
 
-    def _marked(self) -> Self:
-        """The model with its time-varying arrays marked, so that a loop passes one row of them."""
-        return replace(self, **{name: PerRow(getattr(self, name)) for name in self._lengths()})
-
-    def _find_zeros(self, F: Any, Q: Any, R: Any) -> Zeros:
-        d, n, k = self.state_size, self.observation_size, self.transition_cov.shape[-1]
-
-        def of_covariance(value: Any, size: int) -> Pattern:
-            # A variance that moves to or from 0 should not cause a new compilation.
-            mask = Pattern.of(value, (size, size)).mask
-            return Pattern.of(mask | mask.T | np.eye(size, dtype=bool), (size, size))
-
-        return Zeros(Pattern.of(F, (d, d)), of_covariance(Q, k), of_covariance(R, n))
-
-    def _knowing(self, **nonzero: Bool[np.ndarray, "rows columns"]) -> Self:
-        """Tell a model just built from traced arrays where they are sure to be zero."""
-        patterns = {name: Pattern.of(mask, mask.shape) for name, mask in nonzero.items()}
-        self._set(_given_zeros=self.__dict__["_given_zeros"]._replace(**patterns))
-        return self
-
-    def _specialised(self, dtype: Any = None) -> Self:
-        if self._zeros is not None:
-            return self
-        if self.initial_cov is not None and self.initial_cov.ndim > 2:
-            raise ValueError("model holds a batch of models; use jf.batch or jax.vmap over it")
-        zeros = self.__dict__.get("_given_zeros")
-        zeros = zeros or self._find_zeros(*(getattr(self, name) for name in Zeros._fields))
-        return replace(self, _zeros=zeros)
-
-    def _with_rows(self, function: Callable[[Any], Any]) -> Self:
-        """The model with `function` applied to each array that varies in time."""
-        varying = {name: getattr(self, name) for name in self._lengths()}
-        return replace(self, **jax.tree.map(function, varying)) if varying else self
-
-    def _with_diagonal_noise(self) -> Self:
-        """For a specialised model whose Q and R are known to be diagonal."""
-        assert self._zeros is not None
-        sizes = {n: getattr(self, n).shape[-1] for n in ("transition_cov", "observation_cov")}
-        patterns = {name: Pattern.of(np.eye(size), (size, size)) for name, size in sizes.items()}
-        return replace(self, _zeros=self._zeros._replace(**patterns))
-
-    def _as_state_space(self, dtype: Any) -> StateSpace:
-        return linear_state_space(self, dtype)
-
-    def _general(self) -> Self:
-        return replace(self, _zeros=None)
-
-    @property
-    def _diffuse_states(self) -> int:
-        return sum(self.diffuse)
-
-    def _diffuse_damping(self) -> Float[Array, ""]:
-        diffuse, F = np.flatnonzero(self.diffuse), dense(loops.at_row(self._marked(), 0).transition)
-        return jnp.abs(jnp.linalg.det(F[diffuse][:, diffuse]))
-
-    def _resolved(self, dtype: Any) -> Self:
-        """The model in `dtype`, with its prior and its matrices spelt out."""
-        model = cast(self._specialised(), dtype)
-        mean, cov = model._initial_moments()
-        matrices = {name: dense(getattr(model, name)) for name in _AXES}
-        return replace(model, initial_mean=mean, initial_cov=cov, **matrices)
-
-    def _system(self, dtype: Any, rows: int | None = None) -> System:
-        """The model as the Kalman recursions take it, over its first `rows`."""
-        model = cast(self._specialised(), dtype)._with_rows(lambda x: x[:rows])
-        mean, cov = model._initial_moments()
-
-        def marked(name: str) -> Any:
-            value = (
-                model._covariance(name) if name.endswith("_cov") else dense(getattr(model, name))
-            )
-            return PerRow(value) if model._varies(name) else value
-
-        return System(
-            F=marked("transition"),
-            c=marked("transition_offset"),
-            G=marked("noise_loading"),
-            Q=marked("transition_cov"),
-            H=marked("observation"),
-            d=marked("observation_offset"),
-            R=marked("observation_cov"),
-            initial_mean=jnp.asarray(mean),
-            initial_cov=linalg.symmetric(cov),
-            nonzero=model._zeros.transition,
-            diffuse=self.diffuse,
-            may_be_wide=self.initial_cov is not None,
-        )
-
-    def _covariance(self, name: str) -> Diagonal | Float[Array, "*T n n"]:
-        """Q or R of a specialised model, as a `Diagonal` if it is known to be one."""
-        cov = getattr(self, name)
-        is_diagonal = getattr(self._zeros, name).is_diagonal
-        return Diagonal(variances(cov)) if is_diagonal else linalg.symmetric(cov)
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        model = self._specialised()
+    def is_valid(self) -> Bool[Array, ""]:
+        zeros = zeros_of(self)
 
         def is_covariance(name: str) -> Bool[Array, ""]:
-            cov = getattr(model, name)
-            if model._varies(name):  # NaN may be padding. If it is used, the result will show it.
+            cov = getattr(self, name)
+            if name in _lengths(self):  # NaN may be padding. If it is used, the result shows it.
                 cov = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), cov)
-            if isinstance(cov, Diagonal) or (
-                name in Zeros._fields and getattr(model._zeros, name).is_diagonal
-            ):
+            is_diagonal = name in Zeros._fields and getattr(zeros, name).is_diagonal
+            if is_diagonal or isinstance(cov, Diagonal):
                 return (variances(cov) >= 0).all()
             return linalg.is_covariance(cov)
 
         valid = is_covariance("transition_cov") & is_covariance("observation_cov")
         if self.initial_cov is None:
-            return valid & jnp.isfinite(lax.stop_gradient(self)._initial_moments()[1]).all()
+            return valid & jnp.isfinite(initial_moments(lax.stop_gradient(self))[1]).all()
         return valid if all(self.diffuse) else valid & is_covariance("initial_cov")
 
-    def _disturbances(
-        self, steps: int, key: PRNGKeyArray
-    ) -> tuple[Float[Array, " d"], Float[Array, "T d"], Float[Array, "T n"]]:
-        """Draws of x₀, c + G v and d + w, for a resolved model. Diffuse states keep their mean."""
-        model = self._with_rows(lambda x: x[:steps])
 
-        def draw(key: PRNGKeyArray, rows: int, cov: Any, loading: Any, offset: Any) -> Array:
-            scale = linalg.factor(cov) if loading is None else loading @ linalg.factor(cov)
-            normal = jax.random.normal(key, (rows, 1, cov.shape[-1]), cov.dtype)
-            noise = normal[:, 0] @ scale.T if scale.ndim == 2 else (scale * normal).sum(-1)
-            return noise if offset is None else noise + offset
+def as_system(model: LinearGaussian, dtype: Any) -> System:
+    """The model as the recursions take it."""
+    zeros, model = zeros_of(model), cast(model, dtype)
+    mean, cov = initial_moments(model)
 
-        first, state, observed = jax.random.split(key, 3)
-        return (
-            draw(first, 1, model.initial_cov, None, model.initial_mean)[0],
-            draw(state, steps, model.transition_cov, model.noise_loading, model.transition_offset),
-            draw(observed, steps, model.observation_cov, None, model.observation_offset),
-        )
+    def laid_out(name: str) -> Any:
+        value = getattr(model, name)
+        is_cov = name.endswith("_cov")
+        value = as_covariance(value, getattr(zeros, name).is_diagonal) if is_cov else dense(value)
+        return PerStep(value) if name in _lengths(model) else value
 
-    def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
-        def step(x: Array, row: Any, t: Array) -> tuple[Array, Simulation]:
-            model, push, noise = row
-            x = model.transition @ x + push
-            return x, Simulation(x, model.observation @ x + noise)
+    return System(
+        **dict(zip("FQHRGcd", map(laid_out, _AXES), strict=True)),
+        initial_mean=jnp.asarray(mean),
+        initial_cov=linalg.symmetric(cov),
+        nonzero=zeros.transition,
+        diffuse=model.diffuse,
+        may_be_wide=model.initial_cov is not None,
+    )
 
-        model = self._resolved(self.dtype)
-        first, pushes, noises = model._disturbances(steps, key)
-        return loops.scan(step, first, (model._marked(), PerRow(pushes), PerRow(noises)), steps)[1]
+
+def initial_moments(model: LinearGaussian) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean and covariance of x₀. Diffuse states have 0 in the covariance."""
+    known = ~np.array(model.diffuse)
+    block = np.outer(known, known)
+    mean: Any = np.zeros(model.state_size, model.transition.dtype)
+    if (cov := dense(model.initial_cov)) is None:
+        first = with_rows(model, lambda x: x[0])
+        G, Q, c = first.noise_loading, first.transition_cov, first.transition_offset
+        F, noise = dense(first.transition) * block, loaded(dense(G), Q) * block
+        arrays = F, mean if c is None else c * known, noise
+        solved, cov = stationary_moments(*cast(arrays, jnp.result_type(*jax.tree.leaves(model))))
+        mean = mean if c is None else solved
+    return mean if model.initial_mean is None else model.initial_mean, cov * block
+
+
+def with_rows(model: LinearGaussian, function: Callable[[Any], Any]) -> LinearGaussian:
+    """The model with `function` applied to each array that varies in time."""
+    varying = {name: getattr(model, name) for name in _lengths(model)}
+    return replace(model, **jax.tree.map(function, varying)) if varying else model
+
+
+def zeros_of(model: LinearGaussian) -> Zeros:
+    """The entries of F, Q and R that are known to be zero before tracing."""
+    if model.initial_cov is not None and model.initial_cov.ndim > 2:
+        raise ValueError("model holds a batch of models; use jf.batch or jax.vmap over it")
+    matrices = (getattr(model, name) for name in Zeros._fields)
+    return model.zeros or model.given_zeros or _find_zeros(model, *matrices)
+
+
+def knowing(model: LinearGaussian, **nonzero: Bool[np.ndarray, "rows columns"]) -> LinearGaussian:
+    """Tell a model just built from traced arrays where they are sure to be zero."""
+    patterns = {name: Pattern.of(mask, mask.shape) for name, mask in nonzero.items()}
+    return replace(model, given_zeros=zeros_of(model)._replace(**patterns))
+
+
+def _lengths(model: LinearGaussian) -> dict[str, int]:
+    arrays = {name: getattr(model, name) for name in _AXES}
+    return {name: len(x) for name, x in arrays.items() if x is not None and x.ndim > _AXES[name]}
+
+
+def _find_zeros(model: LinearGaussian, F: Any, Q: Any, R: Any) -> Zeros:
+    def of_covariance(value: Any, size: int) -> Pattern:
+        # A variance that moves to or from 0 should not cause a new compilation.
+        mask = Pattern.of(value, (size, size)).mask
+        return Pattern.of(mask | mask.T | np.eye(size, dtype=bool), (size, size))
+
+    d, n, k = model.state_size, model.observation_size, model.transition_cov.shape[-1]
+    return Zeros(Pattern.of(F, (d, d)), of_covariance(Q, k), of_covariance(R, n))

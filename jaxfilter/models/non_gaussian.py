@@ -1,22 +1,20 @@
 """A linear model with heavy-tailed or mixture noise."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
-from jaxfilter.core.checks import is_traced
+from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import replace
-from jaxfilter.core.results import Simulation
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.univariate import Normal
 from jaxfilter.models.as_state_space import linear_state_space
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.linear import LinearGaussian, as_system
 from jaxfilter.models.state_space import StateSpace
 
 
@@ -30,6 +28,10 @@ class LinearNonGaussian(Model):
         transition_noise: A scalar distribution such as `jf.dist.Cauchy()` for every noise, or a
             list with one for each. None stands for the standard normal.
         observation_noise: The same, for the observed series.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jumping = jf.LinearNonGaussian(model, transition_noise=jf.dist.Cauchy())
     """
 
     linear: LinearGaussian
@@ -67,32 +69,24 @@ class LinearNonGaussian(Model):
     def dtype(self) -> Any:
         return self.linear.dtype
 
-    def _specialised(self, dtype: Any = None) -> Self:
-        return replace(self, linear=self.linear._specialised())
-
-    def _general(self) -> Self:
-        return replace(self, linear=self.linear._general())
-
     @property
-    def _diffuse_states(self) -> int:
-        return self.linear._diffuse_states
+    def diffuse_states(self) -> int:
+        return self.linear.diffuse_states
 
-    def _diffuse_damping(self) -> Float[Array, ""]:
-        return self.linear._diffuse_damping()
+    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
+        return self.linear.covers(times)
 
-    def _as_state_space(self, dtype: Any) -> StateSpace:
-        return linear_state_space(self.linear, dtype, self.transition_noise, self.observation_noise)
+    def as_state_space(self, dtype: Any) -> StateSpace:
+        system = as_system(self.linear, dtype)
+        return linear_state_space(system, self.transition_noise, self.observation_noise)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         linear = self.linear
-        laws = [law._is_valid() for law in (*self.transition_noise, *self.observation_noise)]
+        laws = [law.is_valid() for law in (*self.transition_noise, *self.observation_noise)]
         mixed = [
             _off_diagonal(cov).any() for cov in (linear.transition_cov, linear.observation_cov)
         ]
-        return linear._is_valid() & jnp.all(jnp.array(laws)) & ~jnp.any(jnp.array(mixed))
-
-    def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
-        return self._as_state_space(self.dtype)._simulate(steps, key)
+        return linear.is_valid() & jnp.all(jnp.array(laws)) & ~jnp.any(jnp.array(mixed))
 
 
 def _off_diagonal(cov: Any) -> Any:

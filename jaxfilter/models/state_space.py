@@ -9,25 +9,22 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxfilter.backend.dependence import indexed_lengths
+from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.core import loops
-from jaxfilter.core.checks import default_float
-from jaxfilter.core.dependence import indexed_lengths
-from jaxfilter.core.method import Row, Time, cast
-from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.model import Model, precision_of_arrays
+from jaxfilter.core.pytree import cast, internal, replace
 from jaxfilter.core.results import Simulation
-from jaxfilter.core.staging import Staged, stage
+from jaxfilter.core.types import TIME, Observation, State, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
-
-State = Float[Array, " d"]
-TIME = jax.ShapeDtypeStruct((), jnp.int32)
+from jaxfilter.models import density
 
 
 class StateSpace(Model):
     """x[t] = transition(x[t-1], v, t), with v ~ `transition_noise`;    y[t] ~ observation(x[t], t).
 
-    `t` is the row of y, from 0, and x₀ comes before that row. The functions take one state, of the
+    `t` is the time step, from 0, and x₀ comes before y[0]. The functions take one state, of the
     shape of a draw from `initial`, and must be traceable by JAX.
 
     Args:
@@ -37,6 +34,14 @@ class StateSpace(Model):
         observation: (x, t) -> the distribution of y[t], a scalar or a vector.
         transition_log_prob: (new, x, t) -> log p(new | x), for the methods that need it. It is
             derived if v has the size of x and enters invertibly.
+
+    Example:
+        >>> volatility = jf.StateSpace(
+        ...     initial=jf.dist.Normal(),
+        ...     transition=lambda x, v, t: 0.9 * x + v,
+        ...     transition_noise=jf.dist.Normal(0.0, 0.3),
+        ...     observation=lambda x, t: jf.dist.Normal(0.0, jnp.exp(x / 2)),
+        ... )
     """
 
     initial: Distribution
@@ -45,9 +50,9 @@ class StateSpace(Model):
     observation: Callable[..., Any]
     transition_log_prob: Callable[..., Array] | None
     # The precision for which the functions have been staged, inside a verb.
-    _staged: Any = static()
+    staged: Any = internal(default=None)
     # States of x₀ with a flat prior, which only a linear model can have.
-    _diffuse: tuple[bool, ...] = static()
+    diffuse: tuple[bool, ...] = internal(default=())
 
     def __init__(
         self,
@@ -58,16 +63,13 @@ class StateSpace(Model):
         observation: Callable[..., Any],
         transition_log_prob: Callable[..., Any] | None = None,
     ) -> None:
-        density = transition_log_prob
+        given = transition_log_prob
         self._set(
             initial=as_distribution("initial", initial),
             transition=as_function("transition", transition, "x, v, t"),
             transition_noise=as_distribution("transition_noise", transition_noise),
             observation=as_function("observation", observation, "x, t"),
-            transition_log_prob=density
-            and as_function("transition_log_prob", density, "new, x, t"),
-            _staged=None,
-            _diffuse=(),
+            transition_log_prob=given and as_function("transition_log_prob", given, "new, x, t"),
         )
         for name in ("initial", "transition_noise"):
             if len(shape := getattr(self, name).shape) > 1:
@@ -83,24 +85,23 @@ class StateSpace(Model):
 
     @property
     def observation_size(self) -> int:
-        model = self._specialised(self._staged)
+        model = self.specialised(self.staged)
         return size_of(model.observation.outputs)  # type: ignore[attr-defined]
 
     @property
     def rows(self) -> int | None:
-        """JAX repeats the last row of an array that `t` outruns, so that is refused."""
+        """That of the shortest array that `t` indexes directly. `covers` finds the other reads."""
         parts = (part for part in (self.transition, self.observation) if isinstance(part, Staged))
         return min((n for p in parts for n in indexed_lengths(p.program.jaxpr, -1)), default=None)
 
     @property
     def dtype(self) -> Any:
-        arrays = jax.tree.leaves((self.initial, self.transition_noise))
-        single = any(getattr(array, "dtype", None) == jnp.float32 for array in arrays)
-        return self._staged or (jnp.dtype(jnp.float32) if single else default_float())
+        return self.staged or precision_of_arrays((self.initial, self.transition_noise))
 
-    def _specialised(self, dtype: Any = None) -> Self:
+    def specialised(self, dtype: Any = None) -> Self:
+        """With its functions staged for `dtype`, so that a compiled program can be reused."""
         dtype = jnp.dtype(dtype or self.dtype)
-        if self._staged is not None and self._staged == dtype:
+        if self.staged is not None and self.staged == dtype:
             return self
         x = jax.ShapeDtypeStruct(self.initial.shape, dtype)
         v = jax.ShapeDtypeStruct(self.transition_noise.shape, dtype)
@@ -119,14 +120,14 @@ class StateSpace(Model):
                 raise ValueError(f"observation must give a scalar or a vector; got {law.shape}")
             return cast(law, dtype)
 
-        density = self.transition_log_prob
+        given = self.transition_log_prob
         try:
             return replace(
                 self,
                 transition=stage(transition, x, v, TIME, timed=True),
                 observation=stage(observation, x, TIME, timed=True),
-                transition_log_prob=density and stage(lambda *a: jnp.sum(density(*a)), x, x, TIME),
-                _staged=dtype,
+                transition_log_prob=given and stage(lambda *a: jnp.sum(given(*a)), x, x, TIME),
+                staged=dtype,
             )
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
@@ -134,46 +135,66 @@ class StateSpace(Model):
                 "must be wrapped in jnp.asarray"
             ) from error
 
-    def _as_state_space(self, dtype: Any) -> "StateSpace":
-        model = self._specialised(dtype)
+    def as_state_space(self, dtype: Any) -> "StateSpace":
+        model = self.specialised(dtype)
         initial, noise = cast((model.initial, model.transition_noise), dtype)
         return replace(model, initial=initial, transition_noise=noise)
 
-    def _is_valid(self) -> Bool[Array, ""]:
-        return self.initial._is_valid() & self.transition_noise._is_valid()
+    def is_valid(self) -> Bool[Array, ""]:
+        return self.initial.is_valid() & self.transition_noise.is_valid()
+
+    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
+        model: Any = lax.stop_gradient(self.specialised())
+        parts = filter(None, (model.transition, model.observation, model.transition_log_prob))
+        return ~jnp.array([jax.vmap(part.overruns)(times) for part in parts]).any()
 
     # Methods see states and noises as vectors, whatever shape the user's functions take.
 
-    def _first(self, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n d"], Any]:
-        return _vectors(self.initial, key, n, self.dtype)
+    def sample_initial(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+        """`n` draws of x₀."""
+        return draw_vectors(self.initial, key, n, self.dtype)[0]
 
-    def _noises(self, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n k"], Any]:
-        return _vectors(self.transition_noise, key, n, self.dtype)
+    def sample_noise(self, key: PRNGKeyArray, n: int) -> Float[Array, "n k"]:
+        """`n` draws of the transition's noise."""
+        return draw_vectors(self.transition_noise, key, n, self.dtype)[0]
 
-    def _move(self, x: State, v: Float[Array, " k"], t: Time) -> State:
+    def move(self, x: State, v: Float[Array, " k"], t: Time) -> State:
+        """x[t], from x[t-1] = `x` and the noise `v`."""
         shaped = x.reshape(self.initial.shape), v.reshape(self.transition_noise.shape)
-        return self.transition(*shaped, t).reshape(-1)
+        return jnp.reshape(self.transition(*shaped, t), -1)
 
-    def _observe(self, x: State, t: Time) -> Distribution:
-        return self.observation(x.reshape(self.initial.shape), t)
+    def observe(self, x: State, t: Time) -> Distribution:
+        """The distribution of y[t], given x[t] = `x`."""
+        law = self.observation(x.reshape(self.initial.shape), t)
+        return as_distribution("the result of observation", law)
 
-    def _log_weights(self, xs: Float[Array, "n d"], y: Row, t: Time) -> Float[Array, " n"]:
-        """log p(y | x) for each state, from the entries of y that are there."""
+    def log_transition(self, new: State, x: State, t: Time) -> Float[Array, ""]:
+        """log p(x[t] = `new` | x[t-1] = `x`), as given or else by solving for the noise."""
+        if (given := self.transition_log_prob) is not None:
+            pair = new.reshape(self.initial.shape), x.reshape(self.initial.shape)
+            return jnp.sum(given(*pair, t)).astype(x.dtype)
+        density.require_density(self, "log_transition", "Pass transition_log_prob")
+        return density.by_inversion(self, new, x, t)
+
+    def log_observation(
+        self, xs: Float[Array, "n d"], y: Observation, t: Time
+    ) -> Float[Array, " n"]:
+        """log p(y[t] | x[t]) for each of n states, from the entries of y that are there."""
 
         def weigh(x: State) -> Array:
-            law = self._observe(x, t)
-            return jnp.where(law._is_valid(), law._log_observed(y), jnp.nan)
+            law = self.observe(x, t)
+            return jnp.where(law.is_valid(), law.log_marginal(y), jnp.nan)
 
         return jax.vmap(weigh)(xs).astype(xs.dtype)
 
-    def _simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
+    def simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
         def step(x: State, row: tuple[Array, PRNGKeyArray], t: Int[Array, ""]) -> Any:
-            x = model._move(x, row[0], t)
-            return x, Simulation(x, model._observe(x, t).sample(row[1]).ravel().astype(x.dtype))
+            x = model.move(x, row[0], t)
+            return x, Simulation(x, model.observe(x, t).sample(row[1]).ravel().astype(x.dtype))
 
-        model, (first, moves, readings) = self._as_state_space(self.dtype), jax.random.split(key, 3)
-        rows = loops.PerRow((model._noises(moves, steps)[0], jax.random.split(readings, steps)))
-        return loops.scan(step, model._first(first, 1)[0][0], rows, steps)[1]
+        model, (first, moves, readings) = self.as_state_space(self.dtype), jax.random.split(key, 3)
+        rows = loops.PerStep((model.sample_noise(moves, steps), jax.random.split(readings, steps)))
+        return loops.scan(step, model.sample_initial(first, 1)[0], rows, steps)[1]
 
 
 def as_function(name: str, function: Any, arguments: str) -> Any:
@@ -189,6 +210,7 @@ def size_of(law: Distribution) -> int:
     return (law.shape or (1,))[0]
 
 
-def _vectors(law: Distribution, key: PRNGKeyArray, n: int, dtype: Any) -> tuple[Array, Any]:
-    values, score = law._draw(key, (n,))
+def draw_vectors(law: Distribution, key: PRNGKeyArray, n: int, dtype: Any) -> tuple[Array, Any]:
+    """`n` draws as rows, and their scores."""
+    values, score = law.sample_with_score(key, (n,))
     return lax.convert_element_type(values, dtype).reshape(n, -1), score

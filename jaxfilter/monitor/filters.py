@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter.core import series
+from jaxfilter.backend import series
+from jaxfilter.gaussian import mixtures
+from jaxfilter.gaussian.recursions import joseph, outer
 
 Each = Float[Array, "*filters"]
 Vectors = Float[Array, "3 *filters"]
@@ -47,7 +49,7 @@ class Filters(NamedTuple):
 
     def widened(self, direction: list[ArrayLike], variance: Each) -> "Filters":
         vector = jnp.stack(jnp.broadcast_arrays(*direction, variance)[:3])
-        return self._replace(cov=self.cov + _outer(vector, vector) * variance)
+        return self._replace(cov=self.cov + outer(vector, vector) * variance)
 
     def predicted(self, dynamics: Dynamics, elapsed: Array) -> "Filters":
         kept = jnp.exp(elapsed * series.log(dynamics.persistence))
@@ -55,9 +57,9 @@ class Filters(NamedTuple):
         def moved(x: Array) -> Array:
             return jnp.stack([x[LEVEL] + elapsed * x[SLOPE], x[SLOPE], kept * x[SWING]])
 
-        doubt = (self.mean[SLOPE] * jnp.maximum(elapsed - _SLOPE_REACH, 0)) ** 2
+        drift = (self.mean[SLOPE] * jnp.maximum(elapsed - _SLOPE_REACH, 0)) ** 2
         wander = dynamics.slope * elapsed
-        steps = elapsed * (dynamics.level + wander * elapsed / 12) + doubt
+        steps = elapsed * (dynamics.level + wander * elapsed / 12) + drift
         swings = dynamics.swing * (1 - kept**2) / (1 - dynamics.persistence**2)
         after = self._replace(mean=moved(self.mean), cov=moved(moved(self.cov).swapaxes(0, 1)))
         after = after.widened([1, 0, 0], steps).widened([elapsed / 2, 1, 0], wander)
@@ -74,21 +76,19 @@ class Filters(NamedTuple):
         density = wild + (1 - prior) * _student_density(error, variance, freedom)
         outlier, gain = wild / density, _seen(self.cov) / variance
         taken = self.explained(gain, dynamics.noise)
-        cov = outlier * self.cov + (1 - outlier) * (taken + _outer(gain, gain) * outlier * error**2)
+        cov = outlier * self.cov + (1 - outlier) * (taken + outer(gain, gain) * outlier * error**2)
         mean = self.mean + gain * (1 - outlier) * error
         return Filters(mean, cov, outlier, outlier * error**2), density
 
     def explained(self, gain: Vectors, noise: Each) -> Matrices:
         """The covariance after an update, in Joseph's form, as it can be huge after a gap."""
-        half = self.cov - _outer(gain, _seen(self.cov))
-        cov = half - _outer(_seen(half.swapaxes(0, 1)) - gain * noise, gain)
+        cov = joseph(self.cov, gain, noise, _seen(self.cov), lambda x: _seen(x.swapaxes(0, 1)))
         return (cov + cov.swapaxes(0, 1)) / 2
 
     def merged(self, weights: Each) -> "Filters":
         """One filter with the moments of the mixture."""
-        mean = (self.mean * weights).sum(-1)
-        spread = _outer(*(self.mean - mean[:, None],) * 2)
-        return Filters(mean, *((x * weights).sum(-1) for x in (self.cov + spread, *self[2:])))
+        moments = mixtures.merge(self.mean.T, self.cov.T, weights)
+        return Filters(*moments, *((x * weights).sum(-1) for x in self[2:]))
 
     def repeated(self, count: int) -> "Filters":
         return Filters(*(jnp.repeat(x[..., None], count, -1) for x in self))
@@ -96,10 +96,6 @@ class Filters(NamedTuple):
 
 def _seen(x: Array) -> Array:
     return x[LEVEL] + x[SWING]
-
-
-def _outer(a: Vectors, b: Vectors) -> Matrices:
-    return a[:, None] * b
 
 
 def wide_density(error: Each, variance: Each) -> Each:

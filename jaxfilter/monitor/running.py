@@ -8,25 +8,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
-from jaxfilter.core.programs import compiled
 from jaxfilter.core.status import raise_on_failure
-from jaxfilter.monitor.transition import State, advance, first_state
-from jaxfilter.monitor.watch import Reading
+from jaxfilter.monitor.transition import MonitorState, advance, first_state
+from jaxfilter.monitor.watch import Assessment
 
 QUIET_ROWS, FEWEST_QUIET_ROWS, MOST_QUIET_ROWS = 5000, 500, 10**9
 
 
-class Readings(Reading):
+class Assessments(Assessment):
     """`state` goes on from the last row."""
 
     status: Int[Array, ""]
-    state: State
+    state: MonitorState
 
 
 def run(
     y: ArrayLike, times: ArrayLike | None = None, *, quiet_rows: ArrayLike = QUIET_ROWS
-) -> Readings:
+) -> Assessments:
     """Watch one signal for changes of level or slope. Row t's output uses no later row.
 
     Args:
@@ -34,23 +34,58 @@ def run(
         times: (T,) numbers or NumPy dates that never decrease, if the rows are not evenly spaced.
         quiet_rows: The sensitivity: with no change, expect at least this many rows for each false
             alarm. Lower it for earlier alarms on smaller changes.
+
+    Returns:
+        `alarm`, `change_index`, `change_probability`, `outlier_probability`, `level` and
+        `level_std`, each (T,); and the last `state`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=40).cumsum()
+        >>> jf.monitor.run(y).alarm.shape
+        (40,)
     """
     y = checks.observations(y, 1)[:, 0]
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
     elapsed = np.ones(len(y), dtype) if times is None else _intervals(times, len(y)).astype(dtype)
-    state, readings = _run(_quiet_rows(quiet_rows).astype(dtype), y, elapsed)
+    state, assessments = _run(_quiet_rows(quiet_rows).astype(dtype), y, elapsed)
     raise_on_failure(state.status)
-    return Readings(**vars(readings), status=state.status, state=state)
+    return Assessments(**vars(assessments), status=state.status, state=state)
 
 
-def start(*, quiet_rows: ArrayLike = QUIET_ROWS) -> State:
-    """A monitor before its first row."""
+def start(*, quiet_rows: ArrayLike = QUIET_ROWS) -> MonitorState:
+    """A monitor before its first row.
+
+    Args:
+        quiet_rows: As for `run`.
+
+    Returns:
+        A state for `step`.
+
+    Example:
+        >>> state = jf.monitor.start(quiet_rows=1000)
+    """
     return _start(_quiet_rows(quiet_rows).astype(checks.default_float()))
 
 
-def step(state: State, y_t: ArrayLike, elapsed: ArrayLike = 1.0) -> tuple[State, Reading]:
-    """Take in one value, which came `elapsed` after the row before, in any fixed unit of time."""
-    if not isinstance(state, State):
+def step(
+    state: MonitorState, y_t: ArrayLike, elapsed: ArrayLike = 1.0
+) -> tuple[MonitorState, Assessment]:
+    """Take in one value, which came `elapsed` after the row before, in any fixed unit of time.
+
+    Args:
+        state: From `start`, `run` or the last step.
+        y_t: The value, or NaN.
+        elapsed: 0 or more.
+
+    Returns:
+        The next state, and what `run` gives of one value.
+
+    Example:
+        >>> state, now = jf.monitor.step(jf.monitor.start(), 72.0)
+        >>> bool(now.alarm)
+        False
+    """
+    if not isinstance(state, MonitorState):
         raise TypeError(f"state must come from jf.monitor; got {type(state).__name__}")
     elapsed = checks.number("elapsed", elapsed)
     if not checks.is_traced(elapsed) and elapsed < 0:
@@ -93,11 +128,13 @@ _start = jax.jit(first_state)
 
 
 @compiled()
-def _step(state: State, y: Float[Array, "1"], elapsed: Float[Array, ""]) -> tuple[State, Reading]:
+def _step(
+    state: MonitorState, y: Float[Array, "1"], elapsed: Float[Array, ""]
+) -> tuple[MonitorState, Assessment]:
     dtype = state.quiet_rows.dtype
     return advance(state, y[0].astype(dtype), elapsed.astype(dtype))
 
 
 @compiled()
-def _run(quiet_rows: Array, y: Array, elapsed: Array) -> tuple[State, Reading]:
+def _run(quiet_rows: Array, y: Array, elapsed: Array) -> tuple[MonitorState, Assessment]:
     return lax.scan(lambda state, row: advance(state, *row), first_state(quiet_rows), (y, elapsed))

@@ -85,8 +85,8 @@ class Tuning(NamedTuple):
         log_weights -= _HANDICAPS.astype(y.dtype)
         filters = filters._replace(cov=filters.cov * jnp.maximum(scales, floor) / before)
         after = Tuning(filters, scales, log_weights - log_weights.max(), rows)
-        shares = self.weights * density
-        return after, shares.sum(), (shares * filters.outlier).sum() / shares.sum()
+        posterior = self.weights * density
+        return after, posterior.sum(), (posterior * filters.outlier).sum() / posterior.sum()
 
     def _candidates(self, floor: Array) -> Dynamics:
         *ratios, persistence = jnp.asarray(_CANDIDATES, floor.dtype)

@@ -18,7 +18,7 @@ _NEW_SLOPE = 0.01
 _USUAL_ROWS = 16
 
 
-class Reading(Module):
+class Assessment(Module):
     """What the monitor says of a row, from that row and those before it."""
 
     alarm: Bool[Array, "*T"]
@@ -41,7 +41,7 @@ class Watch(NamedTuple):
 
     def updated(
         self, y: Array, elapsed: Array, row: Array, floor: Array, hazard: Array
-    ) -> tuple["Watch", Reading]:
+    ) -> tuple["Watch", Assessment]:
         parent, dynamics = self.tuning.likeliest(floor)
         parent, freedom = parent.predicted(dynamics, elapsed), self.tuning.freedom
         here = Outset(row, y - parent.surprise(y, floor)[0], self.tuning.learnt)
@@ -65,7 +65,7 @@ class Watch(NamedTuple):
         usual = self.usual + jnp.clip(y - self.usual, -pull, pull) / _USUAL_ROWS
         # The filters may follow a burst unawares. Its end, back at the usual level, is no news.
         news = 3 * jnp.abs(y - self.usual) >= jnp.abs(outset.expected - self.usual)
-        return choose(changed, settled, Watch(tuning, changes, usual)), Reading(
+        return choose(changed, settled, Watch(tuning, changes, usual)), Assessment(
             alarm=changed & news,
             change_index=jnp.where(changed & news, outset.row, -1),
             change_probability=jnp.where(news | ~changed, probability, 0),

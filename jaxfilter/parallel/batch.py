@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxfilter.core.checks import default_float, is_traced, random_key, whole_number
-from jaxfilter.core.staging import stage
-from jaxfilter.parallel.grouping import side_by_side
+from jaxfilter.backend.grouping import side_by_side
+from jaxfilter.backend.staging import stage
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import default_float, host_array, random_key, whole_number
 from jaxfilter.parallel.placement import Placement, mapped
 from jaxfilter.parallel.resuming import Store
 
@@ -42,6 +43,14 @@ def batch(
         progress: Called with (done, total) after each chunk. `jf.ProgressBar()` draws a bar.
         devices: Those to share each chunk among. The default is all, those of other processes
             too, and every process must then make the same call. Each gets the whole result.
+
+    Returns:
+        What `fn` returns, with a first axis for the members.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.batch(lambda y: jf.log_likelihood(model, y), np.ones((4, 3))).shape
+        (4,)
     """
     return resumable_batch(fn, xs, chunk, progress, devices, None)
 
@@ -60,7 +69,7 @@ def resumable_batch(
             "xs is a list, which could be the members or the arguments; stack the members into "
             "an array, or pass the arguments as a tuple"
         )
-    xs = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), xs)
+    xs = jax.tree.map(_as_array, xs)
     total = _length(xs)
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function such as jf.ProgressBar(); got {progress!r}")
@@ -112,7 +121,21 @@ def replicate(
     progress: Progress | None = None,
     devices: Sequence[Any] | None = None,
 ) -> PyTree:
-    """`batch` over n keys. The i-th is `jax.random.fold_in(key, i)`, whatever `n` and `chunk`."""
+    """`batch` over n keys. The i-th is `jax.random.fold_in(key, i)`, whatever `n` and `chunk`.
+
+    Args:
+        fn: A function of one key.
+        n: How many replications.
+        key: A JAX random key.
+        chunk, progress, devices: As for `jf.batch`.
+
+    Returns:
+        What `fn` returns, with a first axis for the replications.
+
+    Example:
+        >>> jf.replicate(jax.random.normal, 5, key=jax.random.key(0)).shape
+        (5,)
+    """
     key, n = random_key(key, "replicate"), whole_number("n", n, most=MOST_MEMBERS)
     members = np.arange(n, dtype=np.uint32)
     return resumable_batch(
@@ -129,6 +152,13 @@ def _joined(results: list[PyTree]) -> PyTree:
 @jax.jit
 def _concatenated(results: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+
+
+def _as_array(x: Any) -> Any:
+    """Plain arrays are not copied, and keep their type."""
+    if isinstance(x, np.ma.MaskedArray) and not np.ma.is_masked(x):
+        return x.data
+    return x if isinstance(x, jax.Array) or type(x) is np.ndarray else host_array(x)
 
 
 def _member(x: Any) -> jax.ShapeDtypeStruct:

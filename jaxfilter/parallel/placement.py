@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxfilter.core.staging import Staged
+from jaxfilter.backend.staging import Staged
 from jaxfilter.parallel.resuming import Store, resuming
 
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()

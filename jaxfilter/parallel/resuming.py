@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jaxtyping import PyTree
+
+from jaxfilter.backend import compat
 
 
 class Store(Protocol):
@@ -29,11 +30,9 @@ def resuming(
         name = _including(common.copy(), xs).hexdigest()
         saved = store.load(name)
         # A process that skipped a chunk alone would leave the others waiting for it.
-        if (
-            jax.process_count() > 1
-            and not multihost_utils.process_allgather(saved is not None).all()
-        ):
-            saved = None
+        if jax.process_count() > 1:
+            agree = compat.process_allgather
+            saved = saved if agree and agree(saved is not None).all() else None
         if saved is not None:
             return jax.tree.unflatten(lowered.out_tree, map(jnp.asarray, saved))
         result = run(xs)

@@ -84,3 +84,18 @@ def test_a_new_process_runs_a_stored_fit(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path]
     cold, warm = (subprocess.check_output(command, text=True).split() for _ in range(2))
     assert warm == [cold[0], "False"] and cold[1] == "True"
+
+
+def test_a_truncated_entry_of_jaxs_own_cache_is_written_again(tmp_path):
+    def run():
+        with cached_in(str(tmp_path)):
+            return jax.jit(lambda x: jax.numpy.cumsum(x) * 3)(np.ones(7))[-1]
+
+    run()
+    (entry,) = tmp_path.glob("*-cache")
+    size = entry.stat().st_size
+    entry.write_bytes(entry.read_bytes()[: size // 2])
+    assert run() == 21
+    assert entry.stat().st_size > 0.9 * size
+    written = entry.stat().st_mtime_ns
+    assert run() == 21 and entry.stat().st_mtime_ns == written

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from jaxfilter.app import datasets
-from jaxfilter.app.config.load import config_from_flags, load_config
 from jaxfilter.app.config.save import resolved_toml, version_notes
-from jaxfilter.app.runtime import cache_folder
+from jaxfilter.app.folders import cache_folder
+from jaxfilter.app.loading import config_from_flags, load_config
 from jaxfilter.app.tasks.registry import TASKS
 
 ROOT = Path(__file__).parents[2]

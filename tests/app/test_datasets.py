@@ -8,6 +8,7 @@ import statsmodels.datasets as originals
 
 from jaxfilter.app import datasets
 from jaxfilter.app.errors import InputError
+from jaxfilter.app.tables.bundled import load_dataset
 from jaxfilter.app.tables.read import read_table
 
 
@@ -22,7 +23,7 @@ from jaxfilter.app.tables.read import read_table
 def test_data_set_matches_its_source(name, original, season, first, following):
     expected = getattr(originals, original).load_pandas().data
     expected = expected.drop(columns=["year", "quarter"], errors="ignore")
-    frame = datasets.load(name)
+    frame = load_dataset(name)
     assert list(frame) == list(expected)
     np.testing.assert_array_equal(frame, expected)
     table = read_table(name)
@@ -37,19 +38,19 @@ def test_a_file_wins_over_a_data_set_except_in_load(tmp_path, monkeypatch):
     (tmp_path / "co2").mkdir()
     assert list(read_table("nile").frame) == ["x"]
     assert list(read_table("co2").frame) == ["co2"]
-    assert list(datasets.load("nile")) == ["volume"]
+    assert list(load_dataset("nile")) == ["volume"]
 
 
 def test_unknown_name_lists_the_choices():
     with pytest.raises(InputError, match="nile, co2, macro"):
-        datasets.load("amazon")
+        load_dataset("amazon")
 
 
 def test_heavy_imports_wait_until_needed():
     program = (
         "import sys, jaxfilter.app.datasets as datasets, jaxfilter.app.tables.options\n"
         "assert 'pandas' not in sys.modules\n"
-        "datasets.load('nile')\n"
+        "from jaxfilter.app.tables.bundled import load_dataset; load_dataset('nile')\n"
         "assert 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxfilter.app import datasets
+from jaxfilter.app.tables.bundled import load_dataset
 
 LEVEL = ("--trend", "1")
-FLOW = datasets.load("nile")["volume"].to_numpy()
+FLOW = load_dataset("nile")["volume"].to_numpy()
 
 
 def results(folder):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.app.config.load import config_from_flags
+from jaxfilter.app.loading import config_from_flags
 from jaxfilter.app.tasks.decompose import noises
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.app.config.load import load_config
+from jaxfilter.app.loading import load_config
 from jaxfilter.app.tasks.study import plan
 from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Trials

@@ -8,7 +8,8 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 from jaxfilter import dist
-from jaxfilter.core import random, series
+from jaxfilter.backend import random
+from jaxfilter.backend import series
 
 KEY = jax.random.key(0)
 PAIRS = {
@@ -34,7 +35,7 @@ def test_density_cdf_and_draws(name):
     @jax.jit
     def run():
         law = make()
-        return law.log_prob(x), law._tails(x), law.sample(KEY, (20_000,))
+        return law.log_prob(x), law.tails(x), law.sample(KEY, (20_000,))
 
     log_prob, (below, above), draws = run()
     np.testing.assert_allclose(log_prob, peer.logpdf(x), rtol=1e-10)
@@ -47,7 +48,7 @@ def test_density_cdf_and_draws(name):
 def test_a_heavy_tail_is_a_mixture_of_normals(name):
     make, peer = PAIRS[name]
     u = np.linspace(-30, 40, 4001)
-    mixed = stats.norm(1, 2 * np.exp(u / 2)).pdf(4.0) * np.exp(make()._log_variance_density(u))
+    mixed = stats.norm(1, 2 * np.exp(u / 2)).pdf(4.0) * np.exp(make().log_variance_density(u))
     np.testing.assert_allclose(integrate.trapezoid(mixed, u), peer.pdf(4.0), rtol=1e-8)
 
 

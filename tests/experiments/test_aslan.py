@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from jaxfilter.app.cli import main
-from jaxfilter.app.config.load import load_config
+from jaxfilter.app.loading import load_config
 
 CONFIG = Path(__file__).parents[2] / "configs" / "aslan.toml"
 

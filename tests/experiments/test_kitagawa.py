@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from jaxfilter.app.cli import main
-from jaxfilter.app.config.load import load_config
 from jaxfilter.app.functions import load_function
+from jaxfilter.app.loading import load_config
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "kitagawa"
 

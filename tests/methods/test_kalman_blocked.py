@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 import jaxfilter as jf
 from jaxfilter.gaussian import blocked, initial
 from jaxfilter.gaussian.system import unpadded
+from jaxfilter.models.linear import as_system
 from tests.reference import assert_close, random_data
 
 STATES, ROWS = 48, 201
@@ -41,7 +42,7 @@ def by_loop(model, y):
 
 @jax.jit
 def is_blocked(model, y):
-    system, steps = unpadded(model._system(y.dtype), y)
+    system, steps = unpadded(as_system(model, y.dtype), y)
     return (
         blocked.span(steps.prepared()) > 1
         and ~blocked.lifted(steps.prepared(), initial.split(system))[2]

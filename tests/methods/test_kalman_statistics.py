@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxfilter.gaussian.statistics import smoothed_statistics
+from jaxfilter.models.linear import as_system
 from tests.reference import Joint, assert_close, random_data, random_model
 
 ROWS, D, N = 6, 3, 2
@@ -16,7 +17,7 @@ ROWS, D, N = 6, 3, 2
 def test_all_follow_from_the_joint_posterior(diffuse):
     model, y = random_model(0, D, N, diffuse=diffuse), random_data(0, ROWS, N, missing=0)
     y[2], y[4, 0] = np.nan, np.nan
-    found, sums = jax.jit(lambda m: smoothed_statistics(m._system(y.dtype), y))(model)
+    found, sums = jax.jit(lambda m: smoothed_statistics(as_system(m, y.dtype), y))(model)
     # The joint posterior of a model with one step more, whose first state stands for x₀.
     first = {
         "transition": np.eye(D),

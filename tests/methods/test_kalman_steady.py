@@ -6,6 +6,7 @@ import pytest
 
 import jaxfilter as jf
 from jaxfilter.gaussian import likelihood, passes
+from jaxfilter.models.linear import as_system
 
 ROWS = 400
 RNG = np.random.default_rng(0)
@@ -55,7 +56,7 @@ def test_only_a_settled_covariance_is_spared(monkeypatch, dtype):
 
     @jax.jit
     def run(scale, y):
-        system = model(scale)._system(dtype)
+        system = as_system(model(scale), dtype)
         return likelihood.log_likelihood(system, y, y == y, passes.Options())
 
     def computed(scale, y):

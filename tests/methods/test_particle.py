@@ -240,7 +240,7 @@ def test_models_that_would_give_a_wrong_number_are_refused():
     u, method = jnp.arange(5.0), jf.Particle(100)
     with pytest.raises(ValueError, match="have 5 rows"):
         jf.forecast(walk(transition=lambda x, v, t: u[t] + v), Y[:4], 2, method, key=KEY)
-    assert walk(transition=lambda x, v, t: u[t % 5] + v)._specialised().rows is None
+    assert walk(transition=lambda x, v, t: u[t % 5] + v).specialised().rows is None
     with pytest.raises(TypeError, match=r"jnp\.asarray"):
         jf.filter(walk(transition=lambda x, v, t: Y[t] + v), Y, method, key=KEY)
     with pytest.raises(jf.NumericalError, match="invertibly"):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
+from jaxfilter.models.linear import as_system
 from tests.reference import assert_close, random_data
 
 VALUES = {
@@ -55,7 +56,7 @@ def test_a_traced_diag_is_recognised_and_nothing_else_is():
         seen = []
 
         def score(r):
-            system = model(np.diag, observation_cov=build(r))._system(r.dtype)
+            system = as_system(model(np.diag, observation_cov=build(r)), r.dtype)
             seen.append(isinstance(system.R, jf.Diagonal))
             return r.sum()
 

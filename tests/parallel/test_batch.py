@@ -46,3 +46,9 @@ def test_chunks_bound_the_memory(monkeypatch):
 def test_members_must_be_clear(xs):
     with pytest.raises((ValueError, TypeError), match="xs"):
         jf.batch(jnp.sum, xs)
+
+
+def test_masked_values_are_missing():
+    xs = np.ma.masked_equal([[1, -999, 3], [4, 5, 6]], -999)
+    np.testing.assert_array_equal(jf.batch(jnp.nansum, xs), [4, 15])
+    np.testing.assert_array_equal(jf.batch(lambda d: jnp.nansum(d["y"]), {"y": xs * 1.0}), [4, 15])

@@ -52,6 +52,8 @@ class TaskConfig(BaseModel):
     path_keys: ClassVar[tuple[str, ...]] = ()
     # The keys that name a function, which may be in a file: "file.py:function".
     function_keys: ClassVar[tuple[str, ...]] = ()
+    # The keys that hold tables of methods, whose `name` may be such a function.
+    method_keys: ClassVar[tuple[str, ...]] = ()
 
     format_version: int = Field(default=FORMAT_VERSION, ge=1)
     task: str

@@ -103,8 +103,8 @@ def shown_records(results: dict[str, Outcome]) -> tuple[dict[str, dict[str, Any]
     return dict(fitted[:MAX_PRINTED_COLUMNS]), more
 
 
-def doubt_cautions(doubts: list[str]) -> list[str]:
-    return [f"Take care with {{}}: {doubt}." for doubt in doubts]
+def warning_cautions(messages: list[str]) -> list[str]:
+    return [f"Take care with {{}}: {message}." for message in messages]
 
 
 def _warnings(results: dict[str, Outcome]) -> list[str]:
@@ -117,7 +117,7 @@ def _warnings(results: dict[str, Outcome]) -> list[str]:
         elif record["status"] == "not_converged":
             reasons = ["The search for {} stopped short, so the fit may not be the best.", *reasons]
         elif record["message"]:
-            reasons = [*doubt_cautions([record["message"]]), *reasons]
+            reasons = [*warning_cautions([record["message"]]), *reasons]
         for reason in dict.fromkeys(reasons):
             groups.setdefault(reason, []).append(name)
     return [reason.replace("{}", listed(names), 1) for reason, names in groups.items()]

@@ -11,25 +11,25 @@ import jaxfilter as jf
 
 
 @contextmanager
-def collected_doubts() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     """Give a list that gathers the text of each different ``ConvergenceWarning``."""
-    doubts: list[str] = []
+    caught: list[str] = []
     with warnings.catch_warnings():
         show_others = warnings.showwarning
 
         def gather(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, jf.ConvergenceWarning):
                 show_others(message, category, *where, **more)
-            elif str(message) not in doubts:
-                doubts.append(str(message))
+            elif str(message) not in caught:
+                caught.append(str(message))
 
         warnings.simplefilter("always", jf.ConvergenceWarning)
         warnings.showwarning = gather
-        yield doubts
+        yield caught
 
 
-def as_notes(doubts: list[str]) -> list[str]:
-    return [f"{doubt[:1].upper()}{doubt[1:]}." for doubt in doubts]
+def as_notes(messages: list[str]) -> list[str]:
+    return [f"{message[:1].upper()}{message[1:]}." for message in messages]
 
 
 def fit_record(fit: jf.Fit) -> dict[str, Any]:

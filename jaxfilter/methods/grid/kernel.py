@@ -9,13 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import is_traced
-from jaxfilter.core.dependence import depends_on, only_arithmetic
-from jaxfilter.core.method import Time
+from jaxfilter.backend.dependence import depends_on, only_arithmetic
+from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.pytree import Module
+from jaxfilter.core.types import TIME, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.models import density
-from jaxfilter.models.state_space import TIME, StateSpace
+from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.state_space import StateSpace
 
 
 class Cells(NamedTuple):
@@ -34,7 +36,7 @@ class Cells(NamedTuple):
 Spread = Float[Array, " n+2"]
 
 
-class Dense(Module):
+class DenseKernel(Module):
     moves: Float[Array, "n n+2"]
 
     def forward(self, masses: Float[Array, " n"]) -> Spread:
@@ -64,13 +66,13 @@ class Convolution(Module):
         return lax.dynamic_slice_in_dim(self.steps, cell, len(self.exits))[::-1]
 
 
-Kernel = Dense | Convolution
+Kernel = DenseKernel | Convolution
 
 
 def kernel(model: StateSpace, cells: Cells, t: Time, is_walk: bool) -> Kernel:
     n, width = len(cells.centres), cells.width
     if not is_walk:
-        return Dense(jax.vmap(lambda x: _from(model, x, cells, t))(cells.centres))
+        return DenseKernel(jax.vmap(lambda x: _from(model, x, cells, t))(cells.centres))
     around = Cells(width * (jnp.arange(2 * n, dtype=width.dtype) - n + 0.5))
     spread = _from(model, jnp.zeros_like(width), around, t)
     below, above = jnp.cumsum(spread)[:n][::-1], jnp.cumsum(spread[::-1])[:n]
@@ -80,11 +82,12 @@ def kernel(model: StateSpace, cells: Cells, t: Time, is_walk: bool) -> Kernel:
 def is_walk(model: Any) -> bool:
     """Whether the transition is plainly x + g(v, t), whatever values are being traced."""
     if not isinstance(model, StateSpace):
-        slope = getattr(model, "linear", model).transition
+        linear = model.linear if isinstance(model, LinearNonGaussian) else model
+        slope = linear.transition if isinstance(linear, LinearGaussian) else 0
     elif model.transition_log_prob is None and model.noise_size == 1 and not is_outline(model):
-        zero, by_state = np.zeros(1, model.dtype), jax.jacfwd(model._move)
+        zero, by_state = np.zeros(1, model.dtype), jax.jacfwd(model.move)
         varies = any(depends_on(by_state, at, zero, zero, TIME) for at in range(3))
-        if varies or not only_arithmetic(model._move, 0, zero, zero, TIME):
+        if varies or not only_arithmetic(model.move, 0, zero, zero, TIME):
             return False
         with jax.ensure_compile_time_eval():
             slope = by_state(zero, zero, np.int32(0))
@@ -98,16 +101,14 @@ def is_outline(tree: Any) -> bool:
 
 
 def cell_masses(law: Distribution, cells: Cells) -> Spread:
-    below, above = law._tails(cells.edges.reshape(-1, *law.shape))
+    below, above = law.tails(cells.edges.reshape(-1, *law.shape))
     return _between(below.ravel(), above.ravel())
 
 
 def _from(model: StateSpace, x: Float[Array, ""], cells: Cells, t: Time) -> Spread:
     """From the distribution function, which stays right when a step is far less than a cell."""
     if model.transition_log_prob is not None:
-        logs = jax.vmap(lambda new: density.log_density(model, new[None], x[None], t))(
-            cells.centres
-        )
+        logs = jax.vmap(lambda new: model.log_transition(new[None], x[None], t))(cells.centres)
         inside = jnp.exp(logs) * cells.width
         inside /= jnp.maximum(inside.sum(), 1)
         lost = jnp.maximum(1 - inside.sum(), 0) * (inside[jnp.array([0, -1])] > 0) / 2
@@ -116,11 +117,11 @@ def _from(model: StateSpace, x: Float[Array, ""], cells: Cells, t: Time) -> Spre
 
     def tails(edge: Array) -> tuple[Array, Array]:
         v, gradient, reached = density.solve_noise(model, edge[None], x[None], t)
-        below, above = (side.reshape(()) for side in noise._tails(v.reshape(noise.shape)))
+        below, above = (side.reshape(()) for side in noise.tails(v.reshape(noise.shape)))
         rising = gradient[0, 0] > 0
         below, above = jnp.where(rising, below, above), jnp.where(rising, above, below)
         # An edge that no noise reaches has all of the mass on one side.
-        passed = (edge > model._move(x[None], v, t)[0]).astype(x.dtype)
+        passed = (edge > model.move(x[None], v, t)[0]).astype(x.dtype)
         return jnp.where(reached, below, passed), jnp.where(reached, above, 1 - passed)
 
     return _between(*jax.vmap(tails)(cells.edges))

@@ -1,4 +1,4 @@
-"""How far the state moves in one row, from trial draws. It decides what a grid can resolve."""
+"""How far the state moves in one step, from trial draws. It decides what a grid can resolve."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxfilter.models.state_space import StateSpace
 _DRAWS, _STATES = 512, 9
 
 
-class Steps(NamedTuple):
+class StepSizes(NamedTuple):
     """For each of a few states: the median move, and the median and 99% distances from that."""
 
     drift: Float[Array, " states"]
@@ -20,11 +20,11 @@ class Steps(NamedTuple):
     far: Float[Array, " states"]
 
     @classmethod
-    def of(cls, model: StateSpace, bounds: Float[Array, " 2"]) -> "Steps":
+    def of(cls, model: StateSpace, bounds: Float[Array, " 2"]) -> "StepSizes":
         model, bounds = lax.stop_gradient((model, bounds))
         xs = jnp.linspace(bounds[0], bounds[1], _STATES, dtype=model.dtype)[:, None]
-        noises = model._noises(jax.random.key(0), _DRAWS)[0]
-        from_one = jax.vmap(model._move, (None, 0, None))
+        noises = model.sample_noise(jax.random.key(0), _DRAWS)
+        from_one = jax.vmap(model.move, (None, 0, None))
         moves = jnp.sort(jax.vmap(from_one, (0, None, None))(xs, noises, jnp.int32(0))[..., 0] - xs)
         low, quarter, middle, three_quarters, high = (
             moves[:, int(share * _DRAWS)] for share in (0.005, 0.25, 0.5, 0.75, 0.995)

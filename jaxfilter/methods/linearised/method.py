@@ -1,32 +1,36 @@
-"""`jf.Extended` and `jf.Unscented`: the Kalman recursions on a model made linear in each row."""
+"""`jf.Extended` and `jf.Unscented`: the Kalman recursions on a model made linear at each step."""
 
 import math
+from abc import abstractmethod
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxfilter.backend.tracing import came_from_diag
 from jaxfilter.core import loops
-from jaxfilter.core.batching import vectorised
 from jaxfilter.core.checks import whole_number
-from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.diagonal import Diagonal
+from jaxfilter.core.loops import PerStep
+from jaxfilter.core.matrices import Pattern
+from jaxfilter.core.pytree import cast, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.status import Status, first_failure
+from jaxfilter.core.status import Status, first_failure, first_of
+from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.transformed import Transformed
 from jaxfilter.gaussian import recursions
 from jaxfilter.gaussian.filtering import Filtered
 from jaxfilter.gaussian.information import Innovations
-from jaxfilter.gaussian.system import observe
+from jaxfilter.gaussian.system import Steps, System, as_covariance, observe
 from jaxfilter.methods.general import GeneralMethod
-from jaxfilter.methods.kalman import Kalman
+from jaxfilter.methods.kalman import Kalman, lean
 from jaxfilter.methods.linearised.rules import Affine, Noisy, SigmaPoints, by_slope
-from jaxfilter.models.linear import LinearGaussian
-from jaxfilter.models.state_space import State, StateSpace
+from jaxfilter.models.state_space import StateSpace
 
 _MOST_ITERATIONS = 1000
 
@@ -36,7 +40,7 @@ class Gaussian(NamedTuple):
     cov: Float[Array, "d d"]
 
 
-class _Belief(NamedTuple):
+class _Approximation(NamedTuple):
     state: Gaussian
     has_variances: Bool[Array, ""]
 
@@ -45,91 +49,83 @@ class _Linearised(GeneralMethod):
     _: KW_ONLY
     iterations: int = static(default=1)
 
+    is_small: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self._set(iterations=whole_number("iterations", self.iterations, most=_MOST_ITERATIONS))
 
+    @abstractmethod
     def _fit(self, function: Noisy, mean: Array, cov: Array) -> Affine:
-        raise NotImplementedError
+        """The affine function that stands for `function` about this Gaussian."""
 
-    def start(self, model: StateSpace, key: Key) -> _Belief:
+    def start(self, model: StateSpace, key: Key) -> _Approximation:
         mean, cov = self._moments(model.initial, model.dtype)
-        laws = model.initial, model.transition_noise, model._observe(mean, jnp.int32(0))
-        finite = jnp.all(jnp.array([law._has_variance() for law in laws]))
-        return _Belief(Gaussian(mean, cov), finite)
+        laws = model.initial, model.transition_noise, model.observe(mean, jnp.int32(0))
+        finite = jnp.all(jnp.array([law.has_variance() for law in laws]))
+        return _Approximation(Gaussian(mean, cov), finite)
 
-    def step(self, model: StateSpace, belief: _Belief, y: Row, t: Time) -> tuple[_Belief, Estimate]:
+    def step(
+        self, model: StateSpace, belief: _Approximation, y: Observation, t: Time
+    ) -> tuple[_Approximation, Estimate]:
         return self._advance(model, belief, y, t)[:2]
 
     def _advance(
-        self, model: StateSpace, belief: _Belief, y: Row, t: Time
-    ) -> tuple[_Belief, Estimate, dict[str, Array]]:
-        """Also returns this row of the linear model, as arguments of `LinearGaussian`."""
-        size = model.state_size
-        blank = {
-            "observation": jnp.zeros((1, size), y.dtype),
-            "observation_cov": jnp.ones((), y.dtype),
-        }
-        motion = self._motion(model, belief.state, t)
+        self, model: StateSpace, belief: _Approximation, y: Observation, t: Time
+    ) -> tuple[_Approximation, Estimate, dict[str, Any]]:
+        """Also returns the linear system of this time step."""
+        transition = self._linearised_transition(model, belief.state, t)
 
-        def laid_out(sight: dict[str, Array], y: Row) -> Any:
-            system = _linear(motion | sight, y.dtype)._system(y.dtype)
-            return loops.at_row(observe(system, y[None], ~jnp.isnan(y[None])).prepared(), 0)
+        def laid_out(observation: dict[str, Any]) -> Steps:
+            system = _system(belief.state, transition | observation)
+            return loops.at_step(observe(system, y[None], ~jnp.isnan(y[None])).prepared(), 0)
 
-        step = laid_out(blank, y[:1])
+        step = laid_out({"H": None, "R": Diagonal(jnp.ones_like(y))})
         (mean,) = recursions.predict_means(step, (belief.state.mean[:, None],))
         predicted = Gaussian(mean[:, 0], recursions.predict(step, belief.state.cov))
 
-        def update(about: Gaussian) -> tuple[Gaussian, Innovations, dict[str, Array]]:
+        def update(about: Gaussian) -> tuple[Gaussian, Innovations, dict[str, Any]]:
             """The prediction is updated once, whichever point the observation is made linear at."""
-            mean, cov = about
-            value, slope, noise = self._sight(model, mean, cov, t)
-            sight = {
-                "observation": slope,
-                "observation_offset": value - (slope * mean).sum(1),
-                "observation_cov": noise,
-            }
-            step = laid_out(sight, y)
+            value, H, R = self._linearised_observation(model, about, t)
+            observation = {"H": H, "d": value - (H * about.mean).sum(1), "R": _as_noise(R)}
+            step = laid_out(observation)
             cov, gains = recursions.update(step, predicted.cov)
             (mean,), (errors,) = recursions.update_means(step, gains, (predicted.mean[:, None],))
             precisions = jnp.where(step.observed & (gains.precision == 0), jnp.nan, gains.precision)
-            return Gaussian(mean[:, 0], cov), Innovations.plain(errors, precisions), sight
+            return Gaussian(mean[:, 0], cov), Innovations.plain(errors, precisions), observation
 
         about = predicted
-        if self.iterations > 1:
-            about = lax.scan(lambda g, _: (update(g)[0], None), about, length=self.iterations - 1)[
-                0
-            ]
-        state, innovations, sight = update(about)
+        if more := self.iterations - 1:
+            about = lax.scan(lambda about, _: (update(about)[0], None), about, length=more)[0]
+        state, innovations, observation = update(about)
         filtered = Filtered(innovations, jnp.zeros(len(y), bool), None)
-        total = filtered.sums().log_likelihood()
-        estimate = Estimate(
-            *state, total, {"residuals": filtered.residuals(), "log_likelihoods": total}
+        term = filtered.sums().log_likelihood()
+        extras = {"residuals": filtered.residuals(), "log_likelihoods": term}
+        return (
+            belief._replace(state=state),
+            Estimate(*state, term, extras),
+            transition | observation,
         )
-        return belief._replace(state=state), estimate, motion | sight
 
-    def _motion(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Array]:
+    def _linearised_transition(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Any]:
         """The transition is a function of the state and the noise together."""
         (mean, cov), size = state, model.state_size
         centre, spread = self._moments(model.transition_noise, mean.dtype)
 
         def move(both: Array) -> tuple[Array, Array]:
-            return model._move(both[:size], both[size:], t), jnp.zeros_like(cov)
+            return model.move(both[:size], both[size:], t), jnp.zeros_like(cov)
 
         value, slope, misfit = self._fit(move, jnp.append(mean, centre), block_diag(cov, spread))
         F, G = slope[:, :size], slope[:, size:]
-        return {
-            "transition": F,
-            "transition_offset": value - (F * mean).sum(1),
-            "transition_cov": _sandwich(G, spread) + misfit,
-        }
+        Q = _as_noise(_sandwich(G, spread) + misfit)
+        return {"F": F, "c": value - (F * mean).sum(1), "Q": Q}
 
-    def _sight(self, model: StateSpace, mean: State, cov: Array, t: Time) -> Affine:
-        return self._fit(lambda x: self._moments(model._observe(x, t), x.dtype), mean, cov)
+    def _linearised_observation(self, model: StateSpace, state: Gaussian, t: Time) -> Affine:
+        return self._fit(lambda x: self._moments(model.observe(x, t), x.dtype), *state)
 
     def _moments(self, law: Distribution, dtype: Any) -> tuple[Float[Array, " n"], Array]:
         """The mean and covariance. Noise that enters through a function is made linear too."""
         if not isinstance(law, Transformed):
-            return cast((jnp.ravel(law.mean), law._covariance()), dtype)
+            return cast((jnp.ravel(law.mean), law.covariance()), dtype)
         centre, spread = self._moments(law.noise, dtype)
 
         def forward(w: Array) -> tuple[Array, Array]:
@@ -139,41 +135,33 @@ class _Linearised(GeneralMethod):
         return value, _sandwich(slope, spread) + misfit
 
     def predict_observation(
-        self, model: StateSpace, belief: _Belief, t: Time, levels: tuple[float, ...]
+        self, model: StateSpace, belief: _Approximation, t: Time, levels: tuple[float, ...]
     ) -> tuple[Array, Array]:
-        mean, cov = belief.state
-        value, slope, noise = self._sight(model, mean, cov, t)
-        return value, _sandwich(slope, cov) + noise
+        value, H, R = self._linearised_observation(model, belief.state, t)
+        return value, _sandwich(H, belief.state.cov) + R
 
-    def _run(self, model: Any, belief: Any, y: Rows, keep: Any = None, start: int = 0) -> Any:
-        def run(method: Method, model: Any, belief: Any, y: Rows) -> Any:
-            return Method._run(method, model, belief, y, keep, start)
+    def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        system, status = self._along(model, y)
+        result = lean(Kalman()).smooth(system, y, None, save)
+        return replace(result, status=first_of(status, result.status))
 
-        return vectorised(run, self, model, belief, y)
+    def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        system, status = self._along(model, y)
+        paths, own = Kalman().sample(system, y, n, key)
+        return paths, first_of(status, own)
 
-    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
-        linear, status = self._along(model, y)
-        result = Kalman(_may_share=False).smooth(linear, y, None, save)
-        return replace(result, status=first_failure((status != 0, status), (True, result.status)))
-
-    def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
-        linear, status = self._along(model, y)
-        paths, own = Kalman().sample(linear, y, n, key)
-        return paths, first_failure((status != 0, status), (True, own))
-
-    def _along(self, model: Any, y: Rows) -> tuple[LinearGaussian, Int[Array, ""]]:
-        """The time-varying linear model that the filter ran on."""
+    def _along(self, model: Any, y: Data) -> tuple[System, Int[Array, ""]]:
+        """The time-varying linear system that the filter ran on."""
         general = self.prepare(model, y.dtype)
 
-        def step(belief: _Belief, row: tuple[Row, Time]) -> Any:
-            return self._advance(general, belief, *row)[::2]
+        def step(belief: _Approximation, now: tuple[Observation, Time]) -> Any:
+            return self._advance(general, belief, *now)[::2]
 
         first = self.start(general, None)
-        last, rows = lax.scan(step, first, (y, jnp.arange(len(y), dtype=jnp.int32)))
-        prior = dict(zip(("initial_mean", "initial_cov"), first.state, strict=True))
-        return _linear(rows | prior, y.dtype), self._status(last)
+        last, arrays = lax.scan(step, first, (y, jnp.arange(len(y), dtype=jnp.int32)))
+        return _system(first.state, {n: PerStep(x) for n, x in arrays.items()}), self.status(last)
 
-    def _status(self, belief: _Belief) -> Int[Array, ""]:
+    def status(self, belief: _Approximation) -> Int[Array, ""]:
         return first_failure((~belief.has_variances, Status.NO_VARIANCE))
 
 
@@ -182,6 +170,11 @@ class Extended(_Linearised):
 
     Args:
         iterations: With more than 1, the observation is made linear again at the updated mean.
+
+    Example:
+        >>> model = jf.examples.nonlinear_growth()
+        >>> jf.filter(model, [1.0, 2.0, 4.0], jf.Extended()).mean.shape
+        (3, 1)
     """
 
     def _fit(self, function: Noisy, mean: Array, cov: Array) -> Affine:
@@ -194,6 +187,11 @@ class Unscented(_Linearised):
     Args:
         iterations: With more than 1, the observation is fitted again over the updated distribution.
         alpha, beta, kappa: The usual scaling. By default kappa is 3 - d, but not below 0.
+
+    Example:
+        >>> model = jf.examples.nonlinear_growth()
+        >>> jf.filter(model, [1.0, 2.0, 4.0], jf.Unscented()).mean.shape
+        (3, 1)
     """
 
     _: KW_ONLY
@@ -214,10 +212,14 @@ class Unscented(_Linearised):
         return SigmaPoints(self.alpha, self.beta, self.kappa)(function, mean, cov)
 
 
-def _linear(arrays: dict[str, Array], dtype: Any) -> LinearGaussian:
-    size = arrays["transition"].shape[-1]
-    prior = {"initial_cov": jnp.zeros((size, size), dtype)}
-    return LinearGaussian(**prior | arrays)._resolved(dtype)
+def _system(prior: Gaussian, arrays: dict[str, Any]) -> System:
+    full = Pattern.of(np.ones(prior.cov.shape), prior.cov.shape)
+    known: Any = {"nonzero": full, "diffuse": (False,) * len(prior.mean), "may_be_wide": True}
+    return System(**arrays | known, initial_mean=prior.mean, initial_cov=prior.cov)
+
+
+def _as_noise(cov: Float[Array, "n n"]) -> Any:
+    return as_covariance(cov, cov.size == 1 or came_from_diag(cov))
 
 
 def _sandwich(left: Float[Array, "n k"], middle: Float[Array, "k k"]) -> Float[Array, "n n"]:

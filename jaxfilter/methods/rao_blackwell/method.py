@@ -7,42 +7,39 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.core import linalg, loops, weighted
-from jaxfilter.core.batching import if_any, vectorised
+from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.backend.derivatives import jvp_of_moving, only_derivative
+from jaxfilter.backend.tracing import full_precision
+from jaxfilter.core import linalg, loops
 from jaxfilter.core.checks import flag, whole_number
-from jaxfilter.core.derivatives import jvp_of_moving
-from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.linalg import diagonal, root
-from jaxfilter.core.method import Key, Method, Row, Rows, Time, cast
-from jaxfilter.core.pytree import Module, choose, replace, static
+from jaxfilter.core.driver import scan
+from jaxfilter.core.method import Method
+from jaxfilter.core.pytree import cast, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.status import Status, first_failure
-from jaxfilter.gaussian import filtering
-from jaxfilter.gaussian.filtering import Belief
-from jaxfilter.gaussian.system import System
-from jaxfilter.methods.kalman import Kalman
-from jaxfilter.methods.particle.cloud import MOST_PARTICLES, Cloud, Weights
-from jaxfilter.methods.particle.resampling import ancestors
-from jaxfilter.methods.rao_blackwell import mixing, paths
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.core.status import Status, first_of
+from jaxfilter.core.types import Data, Key, Observation, Time
+from jaxfilter.gaussian import filtering, mixtures
+from jaxfilter.gaussian.filtering import Augmented
+from jaxfilter.methods.kalman import Kalman, lean
+from jaxfilter.methods.rao_blackwell import mixing
+from jaxfilter.methods.rao_blackwell.conditional import Conditional
+from jaxfilter.models.linear import LinearGaussian, as_system
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.smc import feynman_kac
+from jaxfilter.smc.backward import History, trace_back
+from jaxfilter.smc.feynman_kac import MOST_PARTICLES, Cloud, tempered_resampling
+from jaxfilter.smc.resampling import ancestors
 
 _PATHS_AT_ONCE = 50
 _SCORE_PATHS = 16
 
 
-class _Prepared(Module):
-    system: System
-    laws: Any  # those of the state's noises, then of the series'
-
-
-class _Swarm(NamedTuple):
+class _KalmanCloud(NamedTuple):
     cloud: Cloud  # of Kalman beliefs
     latents: Float[Array, "n k+n"]
-    last_seen: Row
+    last_seen: Observation
     largest_change: Float[Array, ""]
 
 
@@ -50,8 +47,14 @@ class RaoBlackwell(Method):
     """`n` particles, each a Kalman filter with its own history of noise variances.
 
     Args:
+        n: How many particles.
         paths: How many of those histories `smooth` draws. It runs a Kalman smoother on each.
         square_root: As for `jf.Kalman`.
+
+    Example:
+        >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+        >>> jf.filter(model, [1.0, 2.0, 4.0], jf.RaoBlackwell(50), key=jax.random.key(0)).mean.shape
+        (3, 1)
     """
 
     n: int = static()
@@ -68,152 +71,114 @@ class RaoBlackwell(Method):
             square_root=flag("square_root", self.square_root),
         )
 
-    def prepare(self, model: Any, dtype: Any) -> _Prepared:
-        model = _resolved(model, dtype)
-        laws = (*model.transition_noise, *model.observation_noise)
-        return _Prepared(self._kalman.prepare(model.linear, dtype), laws)
+    def prepare(self, model: Any, dtype: Any) -> Conditional:
+        model = LinearNonGaussian(model) if isinstance(model, LinearGaussian) else model
+        laws = cast((*model.transition_noise, *model.observation_noise), dtype)
+        return Conditional.of(as_system(model.linear, dtype), laws)
 
-    def start(self, model: _Prepared, key: Key) -> _Swarm:
+    def start(self, model: Conditional, key: Key) -> _KalmanCloud:
         assert key is not None
         belief, dtype = self._kalman.start(model.system, None), model.system.initial_mean.dtype
         beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.n, *x.shape)), belief)
-        unseen = jnp.full(loops.at_row(model.system.R, 0).shape[-1], jnp.nan, dtype)
+        unseen = jnp.full(loops.at_step(model.system.R, 0).shape[-1], jnp.nan, dtype)
         cloud = Cloud.first(beliefs, jnp.zeros(self.n, dtype), key)
-        return _Swarm(
+        return _KalmanCloud(
             cloud, jnp.zeros((self.n, len(model.laws)), dtype), unseen, jnp.zeros((), dtype)
         )
 
-    def step(self, model: _Prepared, belief: _Swarm, y: Row, t: Time) -> tuple[_Swarm, Estimate]:
-        swarm = belief
-        key, picking, *drawing = jax.random.split(swarm.cloud.key, 2 + len(model.laws))
-        parents, logs = self._select(swarm.cloud.weights, picking)
-        before, wide = swarm.cloud.particles._replace(augmentation=None), swarm.cloud.particles[-1]
-
-        def chosen(tree: Any) -> Any:
-            return jax.tree.map(lambda x: x[parents], tree)
-
-        is_open = wide is not None and wide.is_open.any()
-        before = chosen(before)._replace(
-            augmentation=if_any(is_open, lambda: chosen(wide), lambda: wide)
-        )
-
-        change = jnp.fmax(swarm.largest_change, jnp.nanmax(jnp.abs(y - swarm.last_seen)))
+    def step(
+        self, model: Conditional, belief: _KalmanCloud, y: Observation, t: Time
+    ) -> tuple[_KalmanCloud, Estimate]:
+        change = jnp.fmax(belief.largest_change, jnp.nanmax(jnp.abs(y - belief.last_seen)))
         sizes = jnp.concatenate([model.system.Q.values, model.system.R.values])
         reaches = lax.stop_gradient(4 * change**2 * linalg.reciprocal(sizes, sizes > 0))
-        draws = map(mixing.propose, model.laws, drawing, [self.n] * len(drawing), reaches)
-        latents, ratios = (jnp.stack(part, axis=1) for part in zip(*draws, strict=True))
 
-        def advance(model: _Prepared, belief: Belief, latent: Array, y: Row, t: Time) -> Any:
-            return self._kalman.step(_given(model, latent), belief, y, t)
+        def kalman_step(
+            model: Conditional, y: Observation, t: Time, one: Any, latent: Array
+        ) -> Any:
+            return self._kalman.step(model.given(latent)[0], one, y, t)
 
-        beliefs, each = jax.vmap(lambda *own: vectorised(advance, model, *own, y, t))(
-            before, latents
+        def propagate(parents: Int[Array, " n"], *keys: PRNGKeyArray) -> tuple[Any, Array, Any]:
+            draws = map(mixing.propose, model.laws, keys, [self.n] * len(keys), reaches)
+            latents, ratios = (jnp.stack(part, axis=1) for part in zip(*draws, strict=True))
+            each_step = jax.vmap(functools.partial(vectorised, kalman_step, model, y, t))
+            particles, each = each_step(_offspring(belief.cloud.particles, parents), latents)
+            return particles, ratios.sum(1) + each.log_likelihood, (latents, each)
+
+        cloud, term, (latents, each) = feynman_kac.advance(
+            belief.cloud, tempered_resampling, propagate, len(model.laws)
         )
-        assert each.cov is not None
-        weights, log_likelihood = Weights.of(logs + ratios.sum(1) + each.log_likelihood)
-        estimate = Estimate(
-            *weighted.mixture_moments(each.mean, each.cov, weights.shares),
-            jnp.where(jnp.isnan(y).all(), 0, log_likelihood),
-            {"ess": weights.ess},
+        mean, cov = mixtures.merge(each.mean, each.cov, cloud.weights.normalised)
+        term, seen = (
+            jnp.where(jnp.isnan(y).all(), 0, term),
+            jnp.where(jnp.isnan(y), belief.last_seen, y),
         )
-        cloud = swarm.cloud.followed_by(beliefs, weights, parents, key)
-        return _Swarm(cloud, latents, jnp.where(jnp.isnan(y), swarm.last_seen, y), change), estimate
+        estimate = Estimate(mean, cov, term, {"ess": cloud.weights.ess})
+        return _KalmanCloud(cloud, latents, seen, change), estimate
 
-    def _select(self, weights: Weights, key: PRNGKeyArray) -> tuple[Int[Array, " n"], Array]:
-        """Resample by the weights' square roots, so a jump lives until later rows confirm it."""
-        softened = Weights.of(weights.logs / 2)[0]
-
-        def resampled() -> tuple[Array, Array]:
-            parents = ancestors("systematic", key, softened.shares)
-            logs = weights.logs - lax.stop_gradient(softened.logs)
-            return parents, logs[parents] - math.log(self.n)
-
-        def kept() -> tuple[Array, Array]:
-            return jnp.arange(self.n, dtype=jnp.int32), weights.logs
-
-        # Inside a custom derivative, a branch that differs across a batch has no reverse mode.
-        due = softened.ess < 0.8 * self.n
-        return if_any(due, lambda: choose(due, resampled(), kept()), kept)
-
-    def quantiles(self, belief: _Swarm, levels: tuple[float, ...]) -> Float[Array, "d q"]:
+    def quantiles(self, belief: _KalmanCloud, levels: tuple[float, ...]) -> Float[Array, "d q"]:
         means, covs = jax.vmap(filtering.moments)(belief.cloud.particles)
-        return _quantiles(means, covs, belief.cloud.weights.shares, levels)
+        return mixtures.summary(means, covs, belief.cloud.weights.normalised, levels)[2]
 
     def predict_observation(
-        self, model: _Prepared, belief: _Swarm, t: Time, levels: tuple[float, ...]
+        self, model: Conditional, belief: _KalmanCloud, t: Time, levels: tuple[float, ...]
     ) -> tuple[Any, ...]:
-        def of_particle(one: Belief, latent: Array) -> tuple[Array, Array]:
-            return self._kalman.predict_observation(_given(model, latent), one, t, ())
+        def of_particle(one: Augmented, latent: Array) -> tuple[Array, Array]:
+            return self._kalman.predict_observation(model.given(latent)[0], one, t, ())
 
         means, covs = jax.vmap(of_particle)(belief.cloud.particles, belief.latents)
-        shares = belief.cloud.weights.shares
-        quantiles = _quantiles(means, covs, shares, levels) if levels else None
-        return *weighted.mixture_moments(means, covs, shares), quantiles
+        return mixtures.summary(means, covs, belief.cloud.weights.normalised, levels)
 
-    def log_likelihood(self, model: Any, y: Rows, key: Key) -> tuple[Array, Array]:
-        value, status = _log_likelihood(self, _resolved(model, y.dtype), y, key)
+    def log_likelihood(
+        self, model: Any, y: Data, key: Key, checkpoint: bool = False
+    ) -> tuple[Array, Array]:
+        value, status = _log_likelihood(self, self.prepare(model, y.dtype), y, key)
         return value, status.astype(jnp.int32)
 
-    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
-        model = _resolved(model, y.dtype)
-        latents, total, status = self._draw_paths(model, y, key, self.paths)
+    def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        model = self.prepare(model, y.dtype)
+        latents, total, status = _draw_paths(self, model, y, key, self.paths)
         each_save = Save("cov" if save.moments == "cov" else "var", (), save.readout)
 
         def along(path: Array) -> tuple[Result, Array]:
-            gaussian, log_prob = paths.along(model, path)
-            smoothed = self._kalman.smooth(gaussian, y, None, each_save)
+            system, log_prob = model.along(path)
+            smoothed = self._kalman.smooth(system, y, None, each_save)
             return smoothed, smoothed.log_likelihood + log_prob
 
         size = math.gcd(self.paths, _PATHS_AT_ONCE)
         each, joint = lax.map(along, lax.stop_gradient(latents), batch_size=size)
-        # The shares are equal, but a gradient must know how each path's chance would change.
-        shares = jax.nn.softmax(weighted.only_derivative(joint))
+        # The weights are equal, but a gradient must know how each path's chance would change.
+        weights = jax.nn.softmax(only_derivative(joint))
 
-        def describe(row: tuple[Array, Array]) -> dict[str, Any]:
-            means, covs = row[0], row[1] if row[1].ndim == 3 else jax.vmap(jnp.diag)(row[1])
-            quantiles = _quantiles(means, covs, shares, save.levels) if save.levels else None
-            return save.row(*weighted.mixture_moments(means, covs, shares), quantiles)
+        def describe(now: tuple[Array, Array]) -> dict[str, Any]:
+            covs = now[1] if now[1].ndim == 3 else jax.vmap(jnp.diag)(now[1])
+            return save.fields(*mixtures.summary(now[0], covs, weights, save.levels))
 
         spreads = each.var if each.cov is None else each.cov
-        rows = lax.map(describe, (each.mean.swapaxes(0, 1), spreads.swapaxes(0, 1)))
-        worst = each.status.max()
-        return self._result(rows, save, total, first_failure((worst > 0, worst), (True, status)))
+        fields = lax.map(describe, (each.mean.swapaxes(0, 1), spreads.swapaxes(0, 1)))
+        return save.result(fields, total, first_of(each.status.max(), status), gaussian=False)
 
-    def sample(self, model: Any, y: Rows, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
-        model, (filtering, sampling) = _resolved(model, y.dtype), jax.random.split(key)
-        latents, _, status = self._draw_paths(model, y, filtering, n, "multinomial")
+    def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        model, (filtering, sampling) = self.prepare(model, y.dtype), jax.random.split(key)
+        latents, _, status = _draw_paths(self, model, y, filtering, n, "multinomial")
         states, own = lax.map(
-            lambda pair: self._kalman.sample(paths.along(model, pair[0])[0], y, 1, pair[1]),
+            lambda pair: self._kalman.sample(model.along(pair[0])[0], y, 1, pair[1]),
             (jax.random.permutation(sampling, latents), jax.random.split(sampling, n)),
             batch_size=math.gcd(n, _PATHS_AT_ONCE),
         )
-        return states[:, 0], first_failure((own.max() > 0, own.max()), (True, status))
-
-    def _draw_paths(
-        self, model: LinearNonGaussian, y: Rows, key: Key, count: int, scheme: str = "systematic"
-    ) -> tuple[Float[Array, "count T k+n"], Array, Array]:
-        def keep(method: Any, model: Any, swarm: _Swarm, *_: Any) -> tuple[Array, Array]:
-            return swarm.latents, swarm.cloud.parents
-
-        def back(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return row[1][index], row[0][index]
-
-        prepared = self.prepare(model, y.dtype)
-        (cloud, *_), total, history = self._run(prepared, self.start(prepared, key), y, keep)
-        ends = ancestors(scheme, cloud.key, cloud.weights.shares, count)
-        return lax.scan(back, ends, history, reverse=True)[1].swapaxes(0, 1), total, cloud.status
+        return states[:, 0], first_of(own.max(), status)
 
     @property
     def _kalman(self) -> Kalman:
-        return Kalman(square_root=self.square_root, _may_share=False)
+        return lean(Kalman(square_root=self.square_root))
 
-    def _status(self, belief: _Swarm) -> Int[Array, ""]:
+    def status(self, belief: _KalmanCloud) -> Int[Array, ""]:
         return belief.cloud.status
 
-    def _retry(self, status: Status) -> Method | None:
-        return self._kalman._retry(status) and replace(self, square_root=True)
+    def fallback(self, status: Status) -> Method | None:
+        return self._kalman.fallback(status) and replace(self, square_root=True)
 
-    def _check(self, model: Any, streaming: bool = False) -> None:
+    def check(self, model: Any, streaming: bool) -> None:
         if isinstance(model, LinearNonGaussian):
             for law in (*model.transition_noise, *model.observation_noise):
                 mixing.check(law)
@@ -225,64 +190,45 @@ class RaoBlackwell(Method):
             LinearNonGaussian(model)  # raises unless Q and R are diagonal
 
 
+def _offspring(particles: Augmented, parents: Int[Array, " n"]) -> Augmented:
+    """Once the diffuse part has been collapsed it is the same in all, and is not copied."""
+    chosen, wide = jax.tree.map(lambda x: x[parents], particles), particles.augmentation
+    is_open = wide is not None and wide.is_open.any()
+    copied = if_any(is_open, lambda: jax.tree.map(lambda x: x[parents], wide), lambda: wide)
+    return chosen._replace(augmentation=copied)
+
+
+def _draw_paths(
+    method: Method, model: Conditional, y: Data, key: Key, count: int, scheme: str = "systematic"
+) -> tuple[Float[Array, "count T k+n"], Array, Array]:
+    def keep(model: Any, belief: _KalmanCloud, *_: Any) -> History:
+        return History(belief.latents, belief.cloud.parents)
+
+    (cloud, *_), total, history = scan(method, model, method.start(model, key), y, keep)
+    ends = ancestors(scheme, cloud.key, cloud.weights.normalised, count)
+    return trace_back(history, ends).swapaxes(0, 1), total, cloud.status
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_likelihood(method: RaoBlackwell, model: LinearNonGaussian, y: Rows, key: Key) -> Any:
-    value, status = Method.log_likelihood(method, model, y, key)
-    return value, status.astype(y.dtype)
+def _log_likelihood(method: Method, model: Conditional, y: Data, key: Key) -> Any:
+    belief, value, _ = scan(method, model, method.start(model, key), y)
+    return value, belief.cloud.status.astype(y.dtype)
 
 
 @functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
-@linalg.full_precision
-def _log_likelihood_jvp(method: RaoBlackwell, primals: Any, tangents: Any) -> Any:
+@full_precision
+def _log_likelihood_jvp(method: Any, primals: Any, tangents: Any) -> Any:
     """Fisher's identity: the score is the posterior mean of the score given the path."""
     model, y, key = primals
-    latents, value, status = method._draw_paths(*lax.stop_gradient((model, y)), key, _SCORE_PATHS)
+    latents, value, status = _draw_paths(method, *lax.stop_gradient((model, y)), key, _SCORE_PATHS)
+    kalman = lean(Kalman(square_root=method.square_root))
 
-    def joint(model: LinearNonGaussian, y: Rows) -> Array:
+    def joint(model: Conditional, y: Data) -> Array:
         def on_path(path: Array) -> Array:
-            gaussian, log_prob = paths.along(model, path)
-            return method._kalman.log_likelihood(gaussian, y, None)[0] + log_prob
+            system, log_prob = model.along(path)
+            return kalman.log_likelihood(system, y, None)[0] + log_prob
 
         return jax.vmap(on_path)(latents).mean()
 
     change = jvp_of_moving(joint, primals[:2], tangents[:2])[1]
     return (value, status.astype(y.dtype)), (change, jnp.zeros_like(value))
-
-
-def _resolved(model: Any, dtype: Any) -> LinearNonGaussian:
-    model = LinearNonGaussian(model) if isinstance(model, LinearGaussian) else model
-    return replace(cast(model, dtype), linear=model.linear._resolved(dtype)._with_diagonal_noise())
-
-
-def _given(model: _Prepared, latent: Float[Array, " k+n"]) -> System:
-    """The system of one particle in one row."""
-    system, normal = model.system, paths.normals(model.laws, latent)
-    q, r = system.Q.values, system.R.values
-    variances = jnp.concatenate([q, r]) * normal.variance
-    means = root(jnp.concatenate([q, r])) * normal.mean
-    push = means[: len(q)] if system.G is None else system.G @ means[: len(q)]
-    return replace(
-        system,
-        Q=Diagonal(variances[: len(q)]),
-        R=Diagonal(variances[len(q) :]),
-        c=push if system.c is None else push + system.c,
-        d=means[len(q) :] if system.d is None else means[len(q) :] + system.d,
-    )
-
-
-def _quantiles(
-    means: Float[Array, "n d"],
-    covs: Float[Array, "n d d"],
-    shares: Array,
-    levels: tuple[float, ...],
-) -> Float[Array, "d q"]:
-    stds = root(diagonal(covs))
-    unknown = jnp.isinf(stds).any(0)
-    stds = jnp.where(unknown, 1, stds)
-
-    def cdf(x: Array) -> Array:
-        return shares @ jnp.where(stds > 0, ndtr((x - means) / stds), x >= means)
-
-    centre = shares @ means
-    found = weighted.solve_quantiles(cdf, centre, shares @ (stds + jnp.abs(means - centre)), levels)
-    return weighted.unbounded(unknown[:, None], found, levels)

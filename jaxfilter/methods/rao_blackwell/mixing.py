@@ -10,8 +10,8 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.univariate import LocationScale, Normal
 
-# Jumps are too rare to wait for. This share of particles tries one in each row, at a low weight.
-_DARING = 0.1
+# Jumps are too rare to wait for, so the proposal is a defensive mixture that often tries one.
+_DEFENSIVE_WEIGHT = 0.1
 
 
 class Given(NamedTuple):
@@ -34,11 +34,11 @@ def check(law: Distribution) -> None:
 def given(law: Distribution, latent: Float[Array, "..."]) -> Given:
     if isinstance(law, Mixture):
         chosen = latent.astype(int)
-        means, variances = law._each(lambda p: p.mean), law._each(lambda p: p.variance)
+        means, variances = law.of_each(lambda p: p.mean), law.of_each(lambda p: p.variance)
         return Given(means[chosen], variances[chosen], jnp.log(law.weights[chosen]))
     assert isinstance(law, LocationScale)
     zero = jnp.zeros_like(latent)
-    log_prob = zero if isinstance(law, Normal) else law._log_variance_density(latent)
+    log_prob = zero if isinstance(law, Normal) else law.log_variance_density(latent)
     return Given(law.loc + zero, law.scale**2 * jnp.exp(latent), log_prob)
 
 
@@ -52,14 +52,16 @@ def propose(
     if isinstance(law, Normal):
         return jnp.zeros(n, reach.dtype), jnp.zeros(n, reach.dtype)
     if isinstance(law, Mixture):
-        chances = jnp.log((1 - _DARING) * law.weights + _DARING / len(law.weights))
+        chances = jnp.log(
+            (1 - _DEFENSIVE_WEIGHT) * law.weights + _DEFENSIVE_WEIGHT / len(law.weights)
+        )
         chosen = jax.random.categorical(key, chances, shape=(n,))
         return chosen.astype(reach.dtype), (jnp.log(law.weights) - chances)[chosen]
     assert isinstance(law, LocationScale)
-    usual, daring = jax.random.split(key)
+    usual, defensive = jax.random.split(key)
     top = jnp.log(50 + reach / law.scale**2)
-    toss = jax.random.uniform(daring, (n,), reach.dtype) / _DARING
-    latent = jnp.where(toss < 1, toss * top, law._draw_log_variance(usual, (n,)))
-    prior, within = law._log_variance_density(latent), (latent >= 0) & (latent <= top)
-    dared = jnp.where(within, jnp.log(_DARING / top), -jnp.inf)
-    return latent, prior - jnp.logaddexp(jnp.log1p(-_DARING) + prior, dared)
+    toss = jax.random.uniform(defensive, (n,), reach.dtype) / _DEFENSIVE_WEIGHT
+    latent = jnp.where(toss < 1, toss * top, law.sample_log_variance(usual, (n,)))
+    prior, within = law.log_variance_density(latent), (latent >= 0) & (latent <= top)
+    wide = jnp.where(within, jnp.log(_DEFENSIVE_WEIGHT / top), -jnp.inf)
+    return latent, prior - jnp.logaddexp(jnp.log1p(-_DEFENSIVE_WEIGHT) + prior, wide)

@@ -9,21 +9,25 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import is_traced, real_array, whole_number
-from jaxfilter.core.derivatives import without_derivative
-from jaxfilter.core.method import Key, Row, Rows, Time, cast
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.backend.derivatives import without_derivative
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import real_array, whole_number
+from jaxfilter.core.driver import scan
+from jaxfilter.core.model import general_form
+from jaxfilter.core.pytree import cast, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
+from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.dist.transformed import Transformed
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.trellis.column import Column, branch, keep_best
 from jaxfilter.methods.trellis.points import Points, points_of, read_points
 from jaxfilter.models.state_space import StateSpace
+from jaxfilter.smc.backward import History, trace_back
 
 MOST_BRANCHES = 10**8
 
 
-class _Belief(NamedTuple):
+class _Survivors(NamedTuple):
     column: Column  # its best metric is 0, and its probabilities sum to 1
     metric: Float[Array, ""]
 
@@ -44,7 +48,12 @@ class Trellis(GeneralMethod):
         initial_points: The same for x₀.
         gate: The width of the cells that states are rounded to, or one for each component. With
             None, nothing is rounded or merged.
-        max_nodes: How many nodes each row keeps.
+        max_nodes: How many nodes each time step keeps.
+
+    Example:
+        >>> model = jf.examples.nonlinear_growth()
+        >>> jf.filter(model, [1.0, 2.0, 4.0], jf.Trellis(3, 3, max_nodes=20)).mean.shape
+        (3, 1)
     """
 
     noise_points: Any
@@ -71,22 +80,24 @@ class Trellis(GeneralMethod):
         noise, initial = (count or "given" for count in self._counts)
         return f"Trellis({noise}, {initial}, gate={self.gate}, max_nodes={self.max_nodes})"
 
-    def start(self, model: StateSpace, key: Key) -> _Belief:
+    def start(self, model: StateSpace, key: Key) -> _Survivors:
         (states, chances), gate = cast((self.initial_points, self.gate), model.dtype)
         certain = jnp.zeros(1, model.dtype)
         root = Column(states[:1], certain, certain, jnp.zeros(1, jnp.int32))
         column = branch(root, states[None], chances, gate)
         return self._trimmed(column, jnp.zeros((), model.dtype))
 
-    def step(self, model: StateSpace, belief: _Belief, y: Row, t: Time) -> tuple[_Belief, Estimate]:
+    def step(
+        self, model: StateSpace, belief: _Survivors, y: Observation, t: Time
+    ) -> tuple[_Survivors, Estimate]:
         """The observation's term belongs to the node that a branch leads to."""
         model, y = without_derivative((model, y), "jf.Trellis picks paths, so it has no derivative")
         (noises, chances), gate = cast((self.noise_points, self.gate), y.dtype)
-        from_one = jax.vmap(model._move, (None, 0, None))
+        from_one = jax.vmap(model.move, (None, 0, None))
         targets = jax.vmap(from_one, (0, None, None))(belief.column.states, noises, t)
         column = branch(belief.column, targets, chances, gate)
         live = column.metrics > -jnp.inf
-        logs = jnp.where(live, model._log_weights(column.states, y, t), -jnp.inf)
+        logs = jnp.where(live, model.log_observation(column.states, y, t), -jnp.inf)
         peak = lax.stop_gradient(logs.max())
         logs = jnp.where(jnp.isneginf(peak), 0, logs - peak)
         column = column._replace(metrics=column.metrics + logs, masses=column.masses + logs)
@@ -95,47 +106,41 @@ class Trellis(GeneralMethod):
         extras = {"mode": belief.mode, "metric": belief.metric}
         return belief, Estimate(belief.mode, None, log_likelihood, extras)
 
-    def _trimmed(self, column: Column, metric: Array) -> _Belief:
+    def _trimmed(self, column: Column, metric: Array) -> _Survivors:
         column = keep_best(column, self.max_nodes)
         best, total = column.metrics.max(), logsumexp(column.masses)
         column = column._replace(metrics=column.metrics - best, masses=column.masses - total)
-        return _Belief(column, metric + best)
+        return _Survivors(column, metric + best)
 
     def predict_observation(
-        self, model: StateSpace, belief: _Belief, t: Time, levels: tuple[float, ...]
+        self, model: StateSpace, belief: _Survivors, t: Time, levels: tuple[float, ...]
     ) -> tuple[Any, ...]:
-        law = model._observe(belief.mode, t)
+        law = model.observe(belief.mode, t)
         centre = law.forward(law.noise.mean) if isinstance(law, Transformed) else law.mean
         return jnp.ravel(centre), None
 
-    def smooth(self, model: Any, y: Rows, key: Key, save: Save) -> Result:
-        def keep(method: Any, model: Any, belief: _Belief, *_: Any) -> tuple[Array, Array]:
-            return belief.column.states, belief.column.parents
+    def filter(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        return _of_modes(super().filter(model, y, key, save))
 
-        def back(node: Array, row: Any) -> tuple[Array, Array]:
-            states, parents, t = row
-            return parents[node], save.through_readout(states[node][None], t)[0]
+    def forecast(self, model: Any, y: Data, steps: int, key: Key, save: Save) -> Result:
+        return _of_modes(super().forecast(model, y, steps, key, save))
+
+    def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
+        def keep(model: Any, belief: _Survivors, *_: Any) -> History:
+            return History(belief.column.states, belief.column.parents)
 
         general = self.prepare(model, y.dtype)
-        last, total, history = self._run(general, self.start(general, None), y, keep)
+        last, total, history = scan(self, general, self.start(general, None), y, keep)
         end = last.column.metrics.argmax().astype(jnp.int32)
-        path = lax.scan(back, end, (*history, jnp.arange(len(y))), reverse=True)[1]
-        return self._result(
-            save.row(path, None), save, total, self._status(last), {"metric": last.metric}
-        )
+        path = trace_back(history, end, lambda x, t: save.through_readout(x[None], t)[0])
+        return _of_modes(save.result({"mean": path}, total, 0, {"metric": last.metric}, False))
 
-    def _result(self, rows: dict[str, Any], save: Save, *rest: Any, **named: Any) -> Result:
-        if save.levels:
-            raise ValueError("jf.Trellis gives modes, and has no quantiles")
-        result = super()._result(rows, save, *rest, **named)
-        return replace(result, statistic="mode", extras=result.extras | {"mode": result.mean})
-
-    def _bound(self, model: Any, dtype: Any) -> Self:
+    def for_model(self, model: Any, dtype: Any) -> Self:
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(model)):
             raise ValueError(
                 "jf.Trellis has no smooth likelihood to fit; use jf.Grid or jf.Particle"
             )
-        general = model if isinstance(model, StateSpace) else model._as_state_space(dtype)
+        general = model if isinstance(model, StateSpace) else general_form(model, dtype)
         noise: Points = points_of(
             "noise_points", general.transition_noise, self._counts[0], self.noise_points
         )
@@ -150,3 +155,9 @@ class Trellis(GeneralMethod):
             )
         gate = None if self.gate is None else self.gate.astype(dtype)
         return replace(self, noise_points=noise, initial_points=initial, gate=gate)
+
+
+def _of_modes(result: Result) -> Result:
+    if result.levels:
+        raise ValueError("jf.Trellis gives modes, and has no quantiles")
+    return replace(result, statistic="mode", extras=result.extras | {"mode": result.mean})

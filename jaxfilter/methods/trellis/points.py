@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfilter.core.checks import is_traced, real_array, whole_number
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import real_array, whole_number
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
 from jaxfilter.dist.quantiser import MOST_POINTS, quantize

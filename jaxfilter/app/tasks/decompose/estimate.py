@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxfilter as jf
 from jaxfilter.app.tasks import estimates
-from jaxfilter.app.tasks.columns import EMPTY, Outcome, doubt_cautions
+from jaxfilter.app.tasks.columns import EMPTY, Outcome, warning_cautions
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.tasks.decompose.noises import fit_with_noises
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
@@ -26,11 +26,11 @@ def decompose_column(
     with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the fit.
         y = column.mask(data.unusable).to_numpy().astype(config.precision)
     try:
-        with estimates.collected_doubts():  # The fit's status repeats them.
+        with estimates.collected_warnings():  # The fit's status repeats them.
             fit, scores = _best_fit(candidates, data, y, config)
         levels = estimates.band_levels(fit.method, config.coverage)
         # Each of these compiles a program on its first call, and threads let those overlap.
-        with estimates.collected_doubts() as doubts, ThreadPoolExecutor() as pool:
+        with estimates.collected_warnings() as caught, ThreadPoolExecutor() as pool:
             text, steps = pool.submit(fit.summary), config.forecast
             ahead = pool.submit(fit.forecast, steps, quantiles=levels) if steps else None
             past = _past(fit.components(quantiles=levels), column, data.unusable, config.coverage)
@@ -42,7 +42,7 @@ def decompose_column(
             future = pd.DataFrame(bands, index=data.future)
     except jf.NumericalError as error:
         return Outcome(estimates.failure_record(error))
-    cautions = doubt_cautions(doubts)
+    cautions = warning_cautions(caught)
     if past.filter(COMPONENTS)[past["residual"].notna()].isna().any(axis=None):
         cautions.append("The data of {} do not determine every component; some are blank.")
     return Outcome(record, text.result(), past, future, cautions)

@@ -19,7 +19,7 @@ from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.core.lags import companion
-from jaxfilter.methods.recursive.varma import fewest_rows
+from jaxfilter.recursive.varma import fewest_rows
 
 MAX_CANDIDATES = 24
 MAX_COEFFICIENTS_TIMES_ROWS = 50_000_000
@@ -36,7 +36,7 @@ def run(config: ForecastConfig, reserve: Reserve) -> Report:
     with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the fit.
         y = data.stationary.astype(config.precision)
     try:
-        with estimates.collected_doubts() as doubts:
+        with estimates.collected_warnings() as caught:
             choice = jf.select(candidates, y)
         fit, family = choice.best, candidates[choice.index]
         frames = filled_and_forecast(fit, data, table.future(config.forecast), config.coverage)
@@ -56,7 +56,7 @@ def run(config: ForecastConfig, reserve: Reserve) -> Report:
         summary=estimates.fit_record(fit) | about | {"coverage": config.coverage},
         series=series if config.withhold else series.drop(columns="withheld"),
         figures={_FIGURES[0]: partial(figures.forecasts, frames, len(frame), title)} | drawn,
-        notes=[*notes, *estimates.as_notes(doubts), *_cautions(fit, len(frames))],
+        notes=[*notes, *estimates.as_notes(caught), *_cautions(fit, len(frames))],
     )
 
 
@@ -72,7 +72,7 @@ def _candidates(config: ForecastConfig, rows: int, series: int) -> list[jf.VARMA
             "list fewer."
         )
     try:
-        size = series * families[-1]._regressors(series)
+        size = series * families[-1].equation_size(series)
     except ValueError as error:
         raise InputError(f"{error}. Choose fewer with --column.") from None
     if size * rows > MAX_COEFFICIENTS_TIMES_ROWS:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxfilter.app import plots, writers
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.functions import load_function, one_line_failures
-from jaxfilter.app.tasks.estimates import as_notes, collected_doubts
+from jaxfilter.app.tasks.estimates import as_notes, collected_warnings
 from jaxfilter.app.tasks.function.schema import FunctionConfig
 from jaxfilter.app.tasks.report import Report, Reserve
 
@@ -21,7 +21,7 @@ def run(config: FunctionConfig, reserve: Reserve) -> Report:
     if "seed" in config.settings:
         raise InputError("Put the seed at the top of the config, not in [settings].")
     function = load_function(config.function)
-    with one_line_failures(config.function), collected_doubts() as doubts, plots.style():
+    with one_line_failures(config.function), collected_warnings() as caught, plots.style():
         parts = _checked(function(seed=config.seed, **config.settings))
         writers.json_text(parts["summary"])  # Fails here, where the error gets one line.
     reserve(parts["figures"])
@@ -30,7 +30,7 @@ def run(config: FunctionConfig, reserve: Reserve) -> Report:
         summary=parts["summary"],
         series=parts["table"].rename(columns=str),
         figures={name: _drawn(figure) for name, figure in parts["figures"].items()},
-        notes=as_notes(doubts),
+        notes=as_notes(caught),
     )
 
 

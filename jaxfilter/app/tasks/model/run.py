@@ -37,7 +37,7 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
         y = frame.to_numpy().astype(config.precision)
     key = jax.random.key(config.seed)
 
-    with one_line_failures(config.model), estimates.collected_doubts() as doubts:
+    with one_line_failures(config.model), estimates.collected_warnings() as caught:
         model = build({name: getattr(start, "value", start) for name, start in starts.items()})
         method = _checked_method(model, method, names, len(frame) + config.forecast)
         fit = None
@@ -63,7 +63,7 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
     forecasts = {} if ahead is None else _bands("forecast", ahead, series, config.coverage)
     future = pd.DataFrame(forecasts, index=times)
     title = f"{Path(config.model).name} by {type(method).__name__}"
-    notes = [*table.notes, *estimates.as_notes(doubts)]
+    notes = [*table.notes, *estimates.as_notes(caught)]
     if max(len(series), len(states)) > figure.MAX_PANELS:
         notes.append(f"Drew at most {figure.MAX_PANELS} columns and {figure.MAX_PANELS} states.")
     labels = dict(zip(series, names, strict=True))
@@ -98,7 +98,7 @@ def _checked_method(
             f"The model observes {counted(model.observation_size, 'column')}, and the data have "
             f"{listed(names)}; choose with the key 'column'."
         )
-    if method is None and isinstance(model, jf.StateSpace):
+    if method is None and isinstance(model, jf.StateSpace) and not model.default_method():
         raise InputError('This model needs a [method] table, such as name = "particle", n = 1000.')
     method = chosen_method(model, None, model.dtype) if method is None else method
     check_size(method, rows, model.state_size)

@@ -11,6 +11,7 @@ class ModelConfig(TableConfig):
     """Filter and smooth with a named model, after fitting any of its parameters."""
 
     function_keys = ("model",)
+    method_keys = ("method",)
 
     model: str = Field(min_length=1)
     params: dict[str, Any] = Field(default={})

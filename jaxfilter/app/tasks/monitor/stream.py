@@ -23,7 +23,7 @@ from jaxfilter.app.text import printable
 from jaxfilter.core.pytree import replace
 from jaxfilter.monitor.changes import WINDOW
 from jaxfilter.monitor.filters import OUTLIER_FLAG
-from jaxfilter.monitor.transition import State
+from jaxfilter.monitor.transition import MonitorState
 
 _SECONDS_BETWEEN_SAVES = 10
 
@@ -31,7 +31,7 @@ _SECONDS_BETWEEN_SAVES = 10
 class _Watch(NamedTuple):
     """Replaced whole, so that an interrupt never saves half a step."""
 
-    state: State
+    state: MonitorState
     seconds: float | None = None  # the last row's time
     times: tuple[Any, ...] = ()  # (row, time) of the values in the window
     seconds_before: float = math.inf

@@ -21,7 +21,7 @@ from jaxfilter.app.tasks.study.saved_chunks import SavedChunks
 from jaxfilter.app.tasks.study.schema import StudyConfig
 from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Scores, Trials
-from jaxfilter.core.status import DOUBTS
+from jaxfilter.core.status import WARNINGS
 
 
 def run(config: StudyConfig, reserve: Reserve) -> Report:
@@ -113,5 +113,5 @@ def _troubles(label: str, scores: Scores) -> Counter[tuple[str, jf.Status]]:
 
 
 def _note(label: str, status: jf.Status, count: int, total: int) -> str:
-    verb = "is in doubt" if status in DOUBTS else "failed"
+    verb = "is in doubt" if status in WARNINGS else "failed"
     return f"Method {quoted(label)} {verb} in {count:,} of {total:,} runs: {status.message}."

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.runtime import own_cache
+from jaxfilter.app.folders import own_cache
 
 # In each file's name. A file of another version is passed over, and its chunk is run again.
 _FORMAT_VERSION = 1

@@ -18,6 +18,7 @@ class StudyConfig(TaskConfig):
     """Compare methods on data simulated from a named model."""
 
     function_keys = ("model",)
+    method_keys = ("methods",)
 
     model: str = Field(min_length=1)
     steps: int = Field(ge=1, le=MAX_STEPS)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jaxfilter.core.status import DOUBTS
+from jaxfilter.core.status import WARNINGS
 
 
 def describe(
@@ -18,7 +18,7 @@ def describe(
     return {
         "replications": len(errors),
         "failures": int(failed.sum()),
-        "doubts": int(np.isin(statuses, DOUBTS).sum()),
+        "doubts": int(np.isin(statuses, WARNINGS).sum()),
         "mean": mean,
         "standard_error": standard_error,
         "mean_lower": mean - half,

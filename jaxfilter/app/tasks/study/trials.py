@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 import jaxfilter as jf
 from jaxfilter.app.tasks.study.stopwatch import Stopwatch
 from jaxfilter.core.model import Model
-from jaxfilter.core.status import DOUBTS
+from jaxfilter.core.status import WARNINGS
 from jaxfilter.parallel.batch import Progress, resumable_batch
 from jaxfilter.parallel.resuming import Store
 
@@ -90,7 +90,7 @@ class Trials:
         errors, statuses = {}, {}
         for measure in self._measures:
             error, status = map(np.asarray, results[measure])
-            usable = np.isin(status, [jf.Status.OK, *DOUBTS])
+            usable = np.isin(status, [jf.Status.OK, *WARNINGS])
             finite = np.isfinite(error)
             statuses[measure] = np.where(usable & ~finite, jf.Status.NOT_FINITE, status)
             errors[measure] = np.where(usable & finite, error.astype(float), np.nan)

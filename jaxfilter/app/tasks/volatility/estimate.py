@@ -8,7 +8,7 @@ import pandas as pd
 import jaxfilter as jf
 from jaxfilter.app.tables.cells import counted
 from jaxfilter.app.tasks import estimates
-from jaxfilter.app.tasks.columns import EMPTY, Outcome, doubt_cautions, time_text
+from jaxfilter.app.tasks.columns import EMPTY, Outcome, time_text, warning_cautions
 from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
 
 CELLS = 200
@@ -30,9 +30,9 @@ def fit_column(column: pd.Series, config: VolatilityConfig) -> Outcome:
         with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the fit.
             y = returns.to_numpy().astype(config.precision)
         method = jf.Grid(CELLS)
-        with estimates.collected_doubts():  # The fit's status repeats them.
+        with estimates.collected_warnings():  # The fit's status repeats them.
             fit = jf.fit(_build, y, method, start=_start(returns))
-        with estimates.collected_doubts() as doubts:
+        with estimates.collected_warnings() as caught:
             levels = estimates.band_levels(method, config.coverage)
             state = jf.smooth(fit.model, y, method, quantiles=levels)
     except jf.NumericalError as error:
@@ -42,7 +42,7 @@ def fit_column(column: pd.Series, config: VolatilityConfig) -> Outcome:
     bands = {name: float(fit.params["beta"]) * np.exp(x / 2) for name, x in bands.items()}
     past = pd.DataFrame({"return": returns} | bands, index=returns.index)
     past = pd.concat([column.rename("data"), past], axis="columns")
-    cautions += doubt_cautions(doubts)
+    cautions += warning_cautions(caught)
     return Outcome(estimates.fit_record(fit), fit.summary(), past, cautions=cautions)
 
 

@@ -1,0 +1,175 @@
+"""A small loop as one piece of machine code, on the CPU with jaxlib 0.10.
+
+That release dispatches each operation of a loop by itself unless the loop is tiny, which costs ten
+times the arithmetic of a small filter. Later releases compile such a loop whole, so with them, and
+on an accelerator, this module does nothing. It asks for the same with the attribute that XLA uses
+itself. XLA aborts if such a call needs its runtime, so only what is listed here is let in. That is
+decided on lowering, when `vmap` has given the arrays their final sizes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import lax
+
+from jaxfilter.backend import calls, compat
+from jaxfilter.backend.compat import opened, trick
+from jaxfilter.backend.derivatives import jvp_of_moving
+
+OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
+
+# XLA hands a sum of this many numbers to a library.
+TOO_LARGE = 4096
+# Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
+_WIDEST = 400
+_ARITHMETIC = set(
+    """abs add add_any and any_in_batch argmax bitcast_convert_type clamp concatenate
+    convert_element_type copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt
+    integer_pow iota is_finite le log log1p lt max min mul ne neg not optimization_barrier or
+    pad platform_index reduce_and reduce_max reduce_min reduce_or reduce_sum rem rev rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
+    square stack stop_gradient sub tanh tile unstack
+    xor""".split()  # noqa: SIM905
+)
+# These may be of any size, as they only pass an array on, or write one row of it.
+_PASSING = set(
+    """broadcast_in_dim closed_call cond custom_jvp_call dynamic_update_slice jit
+    one_kernel remat2 reshape scan squeeze transpose while""".split()  # noqa: SIM905
+)
+_TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
+
+
+@trick(plain=compat.call, usable=OLD_JAXLIB and compat.set_xla_metadata)
+def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float = _WIDEST) -> Any:
+    """`function(*arguments)`. An operation may make up to `widest` numbers."""
+    jaxpr, consts, results = calls.traced(function, *arguments)
+    run = calls.run if jaxpr.effects else _KERNEL.bind
+    return jax.tree.unflatten(
+        jax.tree.structure(results),
+        run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr, widest=widest),
+    )
+
+
+def is_small(jaxpr: Any, widest: float = _WIDEST) -> bool:
+    """Whether a loop over this program can be one kernel, and gains by it."""
+    return all(_is_allowed(eqn, widest) for eqn in calls.operations(jaxpr))
+
+
+def _run_marked(*values: Any, jaxpr: Any, widest: float) -> list[Any]:
+    if not (any(x.size for x in values) and is_small(jaxpr, widest)):
+        return calls.run(*values, jaxpr=jaxpr)
+
+    @jax.jit
+    def kernel(*filled: Any) -> Any:
+        given = iter(filled)
+        inputs = (next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in values)
+        # XLA also aborts on an argument that has no use, so an entry of each is returned.
+        uses = [~x[(0,) * x.ndim].astype(bool) for x in filled]
+        return calls.run(*inputs, jaxpr=_self_contained(jaxpr)), uses
+
+    # The barriers keep XLA from folding an argument in, and from dropping its use.
+    results, uses = kernel(*lax.optimization_barrier([x for x in values if x.size]))
+    # This marks the call that made `uses`.
+    compat.set_xla_metadata(uses[0], xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((results, uses))[0]
+
+
+def _is_allowed(eqn: Any, widest: float) -> bool:
+    name, atoms = eqn.primitive.name, (*eqn.invars, *eqn.outvars)
+    if any(str(getattr(atom.aval, "dtype", None)) not in _TYPES for atom in atoms):
+        return False
+    if name in _PASSING:
+        return True
+    sizes = [atom.aval.size for atom in (eqn.outvars if name.endswith("slice") else atoms)]
+    if any(var.aval.size > widest for var in eqn.outvars):
+        return False
+    if name == "dot_general":
+        summed = eqn.params["dimension_numbers"][0][0]
+        sizes.append(sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed))
+    return name in _ARITHMETIC and max(sizes, default=0) < TOO_LARGE
+
+
+def _self_contained(value: Any) -> Any:
+    """A program with its matrix products written out, and with no other kernel inside it."""
+    if type(value) is tuple:
+        return tuple(map(_self_contained, value))
+    if not hasattr(value, "eqns"):
+        return value
+    if opened(value) is not value:
+        return value.replace(jaxpr=_self_contained(opened(value)))
+
+    def rewritten(eqn: Any) -> Any:
+        params = {name: _self_contained(param) for name, param in eqn.params.items()}
+        return eqn.replace(primitive=_INSIDE.get(eqn.primitive.name, eqn.primitive), params=params)
+
+    return value.replace(eqns=list(map(rewritten, value.eqns)))
+
+
+def _summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> list[Any]:
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    shared, summed = len(a_batch), len(a_summed)
+    a = jnp.moveaxis(a, (*a_batch, *a_summed), (*range(shared), *range(-summed, 0)))
+    b = jnp.moveaxis(b, (*b_batch, *b_summed), range(shared + summed))
+    first = a.ndim - summed
+    a = jnp.expand_dims(a, range(a.ndim, first + b.ndim - shared))
+    b = jnp.expand_dims(b, range(shared, first))
+    dtype = params["preferred_element_type"] or a.dtype
+    return [(a.astype(dtype) * b.astype(dtype)).sum(tuple(range(first, first + summed)), dtype)]
+
+
+def _primitive(name: str, run: Callable[..., Any], **rules: Any) -> Any:
+    def types(*avals: Any, **params: Any) -> Any:
+        return jax.make_jaxpr(functools.partial(run, **params))(*avals).out_avals
+
+    return calls.primitive(name, run, types, **rules)
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, widest: float) -> Any:
+    if not is_small(jaxpr, widest):
+        return jvp_of_moving(functools.partial(calls.run, jaxpr=jaxpr), primals, tangents)
+    call = functools.partial(as_one_kernel, widest=widest)
+    return calls.differentiated(jaxpr, primals, tangents, call, call)
+
+
+def _transposed(cotangents: Any, *values: Any, jaxpr: Any, widest: float) -> Any:
+    call = functools.partial(as_one_kernel, widest=widest)
+    return calls.transposed(jaxpr, cotangents, values, call)
+
+
+def _batched(values: Any, axes: Any, *, jaxpr: Any, widest: float) -> Any:
+    """Each result keeps its batch axis where the loop left it, and a shared one gets none."""
+    found: list[int | None] = []
+
+    def member(*values: Any) -> Any:
+        # With the arguments among them, some of these are sure to be batched.
+        results = calls.run(*values, jaxpr=jaxpr)
+        return _UNBATCH.bind(*results, *values, record=found.extend)[: len(results)]
+
+    results = as_one_kernel(jax.vmap(member, tuple(axes), None), *values, widest=widest)
+    return results, found[: len(results)]
+
+
+def _unbatch(values: Any, axes: Any, *, record: Callable[[Any], None]) -> Any:
+    record(axes)
+    return values, [None] * len(values)
+
+
+_KERNEL = calls.primitive(
+    "one_kernel",
+    calls.run,
+    cpu=_run_marked,
+    primitive_jvps=_jvp,
+    primitive_transposes=_transposed,
+    primitive_batchers=_batched,
+    dce_rules=calls.pruned,
+)
+_UNBATCH = _primitive("unbatch", lambda *x, record: x, primitive_batchers=_unbatch)
+_INSIDE = {
+    "one_kernel": _primitive("inlined", calls.run),
+    "dot_general": _primitive("summed_products", _summed_products),
+}

@@ -1,0 +1,1 @@
+"""Models up to their parameters, and the constraints on those."""

@@ -1,0 +1,217 @@
+"""Parameters to be fitted: a starting value, and a map from free numbers onto what is allowed."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import real_array
+from jaxfilter.core.pytree import Module, replace
+
+# Below this share of its start, a positive parameter moves quadratically, not geometrically.
+_KNEE = 3e-4
+
+
+class Parameter(Module):
+    """Any real number. Free numbers are scaled so that a step of 1 is a large one."""
+
+    value: Float[Array, "..."]
+
+    @property
+    def has_unit(self) -> bool:
+        """Whether that scale is known. For a plain number, it is only a guess from the start."""
+        return type(self) is not Parameter
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    def starting_at(self, name: str, value: ArrayLike) -> Self:
+        """The same constraint with another start."""
+        value = _finite(name, value)
+        if value.shape != self.value.shape:
+            raise ValueError(f"{name} must have shape {self.value.shape}; got {value.shape}")
+        moved = replace(self, value=value)
+        moved.check(name)
+        return moved
+
+    def scaled_to(self, starts: Float[Array, "starts ..."]) -> Self:
+        """The same constraint, in units that suit all of these starts."""
+        return replace(self, value=jnp.abs(starts).min(0))
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return free * self._unit
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The inverse of `constrain`."""
+        return value / self._unit
+
+    def spacing(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The distance over which the likelihood's curvature may change."""
+        return jnp.maximum(jnp.abs(free), 1)
+
+    def at_bound(self, free: Float[Array, "..."], curvature: Array) -> Bool[Array, "..."]:
+        return jnp.zeros(free.shape, bool)
+
+    def check(self, name: str) -> None:
+        """Raise if the start is not allowed."""
+
+    @property
+    def _unit(self) -> Float[Array, "..."]:
+        return jnp.where(self.value == 0, 1, jnp.abs(self.value))
+
+
+class Fixed(Parameter):
+    pass
+
+
+class Positive(Parameter):
+    """s sinh²x. Unlike eˣ it reaches 0, so an optimum there is found in a few steps."""
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return _KNEE * self.value * jnp.sinh(free) ** 2
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.arcsinh(jnp.sqrt(value / self.value / _KNEE))
+
+    def spacing(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.clip(jnp.abs(free), jnp.finfo(free.dtype).eps, 1)
+
+    def at_bound(self, free: Float[Array, "..."], curvature: Array) -> Bool[Array, "..."]:
+        return (jnp.abs(free) < 1) & (free**2 * curvature < 1e-3)
+
+    def check(self, name: str) -> None:
+        if not is_traced(self) and not np.all(np.asarray(self.value) > 0):
+            raise ValueError(f"{name} must be above 0; got {self.value}. For 0, use jf.fixed")
+
+
+class Bounded(Parameter):
+    low: Float[Array, "..."]
+    high: Float[Array, "..."]
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.low + (self.high - self.low) * (1 + jnp.tanh(free)) / 2
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.log((value - self.low) / (self.high - value)) / 2
+
+    def at_bound(self, free: Float[Array, "..."], curvature: Array) -> Bool[Array, "..."]:
+        return (jnp.abs(free) > 2) & (curvature < 1e-2)
+
+    def check(self, name: str) -> None:
+        if not is_traced(self) and not np.all((self.low < self.value) & (self.value < self.high)):
+            raise ValueError(
+                f"{name} must lie strictly between {self.low} and {self.high}; got {self.value}"
+            )
+
+
+class Stationary(Parameter):
+    """AR coefficients, by way of their partial autocorrelations (the Levinson recursion)."""
+
+    def constrain(self, free: Float[Array, " p"]) -> Float[Array, " p"]:
+        coefficients = free[:0]
+        for partial in free / jnp.sqrt(1 + free**2):
+            coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
+        return coefficients
+
+    def unconstrain(self, value: Float[Array, " p"]) -> Float[Array, " p"]:
+        partials = []
+        while len(value):
+            partials.append(last := value[-1])
+            value = (value[:-1] + last * value[-2::-1]) / (1 - last**2)
+        partial = jnp.stack(partials[::-1])
+        return partial / jnp.sqrt(1 - partial**2)
+
+    def check(self, name: str) -> None:
+        if self.value.ndim != 1 or not self.value.size:
+            raise ValueError(f"{name} must be a vector of AR coefficients; got {self.value.shape}")
+        if is_traced(self):
+            return
+        radius = np.abs(np.roots([1, *-np.asarray(self.value)])).max(initial=0)
+        if radius >= 1 - 1e-12:
+            raise ValueError(
+                f"{name} is outside the stationary region: {self.value} has a root of modulus "
+                f"{radius:g}, and each must be below 1"
+            )
+
+
+def positive(start: ArrayLike) -> Parameter:
+    """A parameter that is 0 or more, such as a variance. Start it at about the right size.
+
+    Args:
+        start: Above 0. An array gives one parameter for each entry.
+
+    Returns:
+        An entry for the `start` of `jf.fit`.
+
+    Example:
+        >>> start = {"q": jf.positive(0.1)}
+    """
+    return _checked("the start of jf.positive", Positive, start)
+
+
+def bounded(start: ArrayLike, low: ArrayLike, high: ArrayLike) -> Parameter:
+    """A parameter between two finite bounds.
+
+    Args:
+        start: Strictly between the bounds.
+        low, high: The bounds.
+
+    Returns:
+        An entry for the `start` of `jf.fit`.
+
+    Example:
+        >>> start = {"phi": jf.bounded(0.5, -1.0, 1.0)}
+    """
+    return _checked(
+        "the start of jf.bounded", Bounded, start, _finite("low", low), _finite("high", high)
+    )
+
+
+def stationary(start: ArrayLike) -> Parameter:
+    """The coefficients φ₁ … φₚ of a stationary autoregression, as a vector.
+
+    Args:
+        start: (p,), inside the stationary region.
+
+    Returns:
+        An entry for the `start` of `jf.fit`.
+
+    Example:
+        >>> start = {"ar": jf.stationary([0.5, 0.2])}
+    """
+    return _checked("the start of jf.stationary", Stationary, start)
+
+
+def fixed(value: ArrayLike) -> Parameter:
+    """A parameter that is held at `value`.
+
+    Args:
+        value: A number or an array.
+
+    Returns:
+        An entry for the `start` of `jf.fit`.
+
+    Example:
+        >>> start = {"noise_var": jf.fixed(0.0)}
+    """
+    return _checked("the value of jf.fixed", Fixed, value)
+
+
+def as_parameter(name: str, start: Any) -> Parameter:
+    return start if isinstance(start, Parameter) else _checked(name, Parameter, start)
+
+
+def _checked(name: str, kind: type[Parameter], start: ArrayLike, *limits: Any) -> Parameter:
+    parameter = kind(_finite(name, start), *limits)
+    parameter.check(name)
+    return parameter
+
+
+def _finite(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite; got {array}")
+    return array

@@ -1,0 +1,100 @@
+"""The protocol of a family: a model up to its parameters, which knows where to look for them."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfilter.core.checks import real_array, suggestion
+from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import Module
+from jaxfilter.core.status import Status
+from jaxfilter.core.types import Data
+from jaxfilter.families.constraints import Parameter, as_parameter
+
+Params = dict[str, Any]
+
+
+class Family(Module):
+    """Define `parameters`, `build` and `initial_guesses`, and `jf.fit` needs no `start`.
+
+    Example:
+        >>> class Level(jf.Family):
+        ...     def parameters(self, series):
+        ...         return {"q": jf.positive(1.0)}
+        ...     def build(self, params):
+        ...         return jf.Structural().build({"trend_var": params["q"], "noise_var": 1.0})
+        ...     def initial_guesses(self, y, fixed):
+        ...         return [{"q": jnp.nanvar(jnp.diff(y[:, 0]))}]
+        >>> Level().build({"q": 2.0}).state_size
+        1
+    """
+
+    # Whether y is a read-out of the state with no noise, so that `fit.filled()` applies.
+    noiseless: ClassVar[bool] = False
+
+    @abstractmethod
+    def parameters(self, series: int) -> Params:
+        """Each one's constraint and shape, as in the `start` of `jf.fit`, for so many series."""
+
+    @abstractmethod
+    def build(self, params: Params) -> Model:
+        """The model with these values of the parameters."""
+
+    @abstractmethod
+    def initial_guesses(self, y: Data, fixed: Params) -> list[Params]:
+        """Values to search from, one dict for each search. This is traced.
+
+        `fixed` has those that the user holds. The first dict may give constraints in the units of
+        the data.
+        """
+
+    def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
+        """A `jf.Status` that says why the likelihood of `y` has no maximum, or OK."""
+        return jnp.int32(Status.OK)
+
+    def readouts(self, params: Params) -> dict[str, Float[Array, "*T d"]]:
+        """For `fit.components()`: the weights that give each named series from the state."""
+        return {}
+
+    def coefficients(self, params: Params) -> dict[str, Float[Array, " d"]]:
+        """The same for `fit.coefficients()`, which reads them in the last time step."""
+        return {}
+
+    def impulse_responses(self, params: Params, steps: int, *, orthogonal: bool = False) -> Array:
+        """For `fit.impulse_responses()`."""
+        raise TypeError(f"{self} has no impulse responses, as jf.VARMA has")
+
+    def ljung_box_lags(self) -> tuple[int, int | None]:
+        """How many lags the test takes, and how many the fit uses up if not one a parameter."""
+        return 10, None
+
+
+def constraints_of(family: Any, *series: int) -> dict[str, Parameter]:
+    return {name: as_parameter(name, one) for name, one in family.parameters(*series).items()}
+
+
+def read_params(family: Family, params: Mapping[str, Any], series: int = 1) -> Params:
+    """`params` as arrays, checked against the family's."""
+    expected = constraints_of(family, series)
+    check_names("params", params, expected)
+    if absent := [name for name in expected if name not in params]:
+        raise ValueError(f"params lacks {absent}; {family} needs {list(expected)}")
+    arrays = {name: real_array(name, params[name]) for name in expected}
+    for name, array in arrays.items():
+        if array.shape != (shape := expected[name].value.shape):
+            raise ValueError(f"{name} must have shape {shape}; got {array.shape}")
+    return arrays
+
+
+def check_names(argument: str, given: Any, known: Mapping[str, Any]) -> None:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a dict by parameter name; got {type(given).__name__}")
+    for name in given:
+        if name not in known:
+            raise ValueError(
+                f"{argument} has {name!r}, but the parameters are {list(known)}"
+                + suggestion(str(name), known)
+            )

@@ -1,0 +1,137 @@
+"""`jf.fit`: maximum likelihood by gradient, in one compiled program."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfilter import lengths
+from jaxfilter.arguments import arguments, specialised
+from jaxfilter.backend.staging import stage
+from jaxfilter.backend.tracing import full_precision
+from jaxfilter.core import checks
+from jaxfilter.core.method import Method
+from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import replace
+from jaxfilter.core.status import known_status, raise_on_failure
+from jaxfilter.core.types import Data, Key
+from jaxfilter.families.additive import Component, ComponentSum
+from jaxfilter.families.constraints import Parameter, as_parameter
+from jaxfilter.families.family import Family, Params, check_names, constraints_of
+from jaxfilter.inference.estimators import estimator_for
+from jaxfilter.inference.program import run_fit, values_of
+from jaxfilter.inference.result import Fit
+from jaxfilter.inference.space import Space
+
+Start = Mapping[str, Any]
+
+
+@full_precision
+def fit(
+    model: Family | Callable[[Params], Model],
+    y: Any,
+    method: Method | None = None,
+    *,
+    start: Start | Sequence[Start] | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    key: Key = None,
+) -> Fit:
+    """Maximise the likelihood, which minimises ABIC.
+
+    Args:
+        model: A family such as `jf.Structural`, or a function from a dict of parameters to a model.
+        y: (T,) or (T, n), with NaN for a missing entry.
+        method: What computes the likelihood. The default is that of `jf.filter`.
+        start: For each name, `jf.positive`, `jf.bounded`, `jf.stationary`, `jf.fixed`, or a plain
+            value for any real number. A family finds the starts that are not given, and keeps its
+            own constraint on a plain value. In a list of dicts, each is one more start, and those
+            after the first need only the values that differ.
+        optimizer: An optax optimiser, in place of L-BFGS, or of Adam for a method that draws.
+        max_steps: The most evaluations of the gradient in the search from one start: by
+            default 1000. With a method that draws, all are used, and the default is 150.
+        key: A JAX random key, for a method that draws.
+
+    Returns:
+        A `jf.Fit`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=40).cumsum()
+        >>> list(jf.fit(jf.Structural(), y).params)
+        ['trend_var', 'noise_var']
+    """
+    y = checks.observations(y)
+    y = y.astype(jax.dtypes.canonicalize_dtype(y.dtype))
+    model = ComponentSum((model,)) if isinstance(model, Component) else model
+    family = model if isinstance(model, Family) else None
+    parameters, starts = _read_starts(start, family, y)
+    if family is not None:
+        build: Any = family
+        example = jax.eval_shape(
+            lambda f, p: specialised(f.build(p), y.dtype), family, values_of(parameters)
+        )
+    elif callable(model):
+        build = stage(lambda params: specialised(model(params), y.dtype), values_of(parameters))
+        example = build.outputs
+    else:
+        raise TypeError(
+            "model must be a family such as jf.Structural, or a function from parameters to a "
+            f"model; got {type(model).__name__}"
+        )
+    _, y, method, key = arguments(example, y, method, key)
+    estimator = estimator_for(method, optimizer, max_steps)
+    if method.needs_key and len(starts) > 1:
+        raise ValueError(f"start must be one dict for {method}, whose likelihood is random")
+
+    def attempt(method: Method) -> Fit:
+        known, size = lengths.known_on_host(("fit", (parameters, starts)), method, build, y)
+        # The likelihood passes over NaN at the end.
+        fits = size is not None and (example.rows or size) >= size
+        data = lengths.resized(y, size, np.nan) if size and fits else y
+        result = run_fit(estimator, build, Space(parameters), starts, data, known, key)
+        data = lengths.cut(result.y, len(y)) if fits else result.y
+        # JAX sorts the keys of a dict, and the user's order reads better.
+        return replace(result, names=tuple(parameters), y=data, method=method)
+
+    result = attempt(method)
+    if (failure := known_status(result.status)) and (
+        careful := method.fallback(failure)
+    ) is not None:
+        result = attempt(careful)
+    raise_on_failure(result.status)
+    return result
+
+
+def _read_starts(
+    start: Any, family: Family | None, y: Data
+) -> tuple[dict[str, Parameter], list[Params]]:
+    """Each parameter's constraint, and for each start the values that the user chose."""
+    given = list(start) if isinstance(start, list | tuple) else [{} if start is None else start]
+    if not given or not isinstance(given[0], Mapping):
+        raise TypeError(f"start must be a dict by parameter name, or a list of them; got {start!r}")
+    if family is not None:
+        parameters = constraints_of(family, y.shape[1])
+    elif given[0]:
+        parameters = {name: as_parameter(f"start[{name!r}]", v) for name, v in given[0].items()}
+    else:
+        raise TypeError("start is missing: name each parameter, as start={'q': jf.positive(1.0)}")
+    starts: list[Params] = []
+    for values in given:
+        check_names("start", values, parameters)
+        chosen = dict(starts[0]) if starts else {}
+        for name, value in values.items():
+            label, is_constraint = f"start[{name!r}]", isinstance(value, Parameter)
+            if is_constraint and not starts:
+                parameters[name] = replace(value, value=parameters[name].value)
+            moved = parameters[name].starting_at(label, value.value if is_constraint else value)
+            parameters[name] = parameters[name] if starts else moved
+            chosen[name] = moved.value
+        starts.append(chosen)
+    return _in_precision(parameters, y.dtype), _in_precision(starts, y.dtype)
+
+
+def _in_precision(tree: Any, dtype: Any) -> Any:
+    if isinstance(tree, dict):  # keeps the order of the keys
+        return {name: _in_precision(value, dtype) for name, value in tree.items()}
+    return jax.tree.map(lambda array: array.astype(dtype), tree)

@@ -1,0 +1,188 @@
+"""The compiled program that `jf.fit` runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfilter import verbs
+from jaxfilter.arguments import arguments, first_steps, unspecialised
+from jaxfilter.backend.derivatives import without_derivative
+from jaxfilter.backend.programs import compiled
+from jaxfilter.backend.staging import Staged
+from jaxfilter.core.diagonal import dense
+from jaxfilter.core.method import Method
+from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import cast
+from jaxfilter.core.status import Status, first_failure, has_result
+from jaxfilter.core.types import Data, Key
+from jaxfilter.families.constraints import Parameter
+from jaxfilter.families.family import Family, Params, check_names
+from jaxfilter.families.matrix_constraints import Measured
+from jaxfilter.inference.estimators import Estimator, Problem
+from jaxfilter.inference.minimise import Minimum
+from jaxfilter.inference.result import Fit
+from jaxfilter.inference.space import Space
+from jaxfilter.methods.kalman import Kalman
+from jaxfilter.models.linear import LinearGaussian, with_rows
+from jaxfilter.models.non_gaussian import LinearNonGaussian
+
+
+def values_of(parameters: dict[str, Parameter]) -> Params:
+    return {name: parameter.value for name, parameter in parameters.items()}
+
+
+@compiled()
+def run_fit(
+    estimator: Estimator,
+    source: Family | Staged,
+    space: Space,
+    chosen: list[Params],
+    y: Data,
+    method: Method,
+    key: Key,
+) -> Fit:
+    reason = "jf.fit has no derivative, though jf.log_likelihood has"
+    source, space, chosen, y = without_derivative((source, space, chosen, y), reason)
+    family = source if isinstance(source, Family) else None
+    build = source.build if isinstance(source, Family) else source
+    space, starts, of_family = _begin(family, space, chosen, y)
+    count = jnp.sum(~jnp.isnan(y))
+    example = build(values_of(space.parameters))
+    status = first_failure(
+        (jnp.isinf(y).any(), Status.INVALID_DATA),
+        (count < example.diffuse_states + space.size, Status.TOO_FEW_ROWS),
+        (~example.covers(first_steps(len(y))), Status.PAST_LAST_ROW),
+        (True, of_family),
+    )
+
+    def score(params: Params, method: Method, key: Key) -> tuple[Array, Array]:
+        return verbs.scored(build(params), y, method, key)
+
+    def settled(x: Array) -> Method:
+        """Settings that follow the parameters would make the likelihood rough, so they are held."""
+        model, _, bound, _ = arguments(build(space.constrain(x)), y, method, key)
+        return bound.for_data(model, y)
+
+    def search(points: Array, used: Array, held: Method) -> tuple[Minimum, Array]:
+        def loss(x: Array, key: Key = None) -> Array:
+            return -score(space.constrain(x), held, key)[0]
+
+        return estimator.minimise(Problem(loss, space, points, used, count.astype(y.dtype), key))
+
+    def search_again(begin: tuple[Array, Array], _: None) -> Any:
+        points, used = begin
+        minimum, steps = search(points, used, held := settled(points[0]))
+        return (points.at[0].set(minimum.point.x), jnp.minimum(used, 1)), (minimum, steps, held)
+
+    warning = jnp.int32(Status.OK)
+    if space.size:
+        points = jax.vmap(space.unconstrain)(starts)
+        used = jnp.where(status == Status.OK, len(points), 0)
+        if method.follows_data:  # the settings that suit the start may not suit the optimum
+            rounds = lax.scan(search_again, (points, used), length=2)[1]
+            (minimum, _, held), steps = jax.tree.map(lambda x: x[-1], rounds), rounds[1].sum()
+        else:
+            (minimum, steps), held = search(points, used, method), method
+        params, errors = space.constrain(minimum.point.x), _standard_errors(space, minimum)
+        value, converged = minimum.point.value, minimum.converged
+        if type(method).status is not Method.status:
+            warning = score(params, held, key)[1]
+        if isinstance(method, Kalman):
+            warning = method.gap_status(build(params), y)
+        if family is None and example.diffuse_states:
+            damped = _gains_by_damping(lambda x: build(space.constrain(x)), points[0], minimum)
+            warning = first_failure((damped, Status.DAMPED_DIFFUSE), (True, warning))
+    else:
+        params, errors, steps = values_of(space.parameters), {}, jnp.int32(0)
+        value, warning = score(params, method, key)
+        value, converged = -value, jnp.array(True)
+    status = first_failure(
+        (status != Status.OK, status),
+        ((warning == Status.NO_DENSITY) | (warning == Status.NO_VARIANCE), warning),
+        (~jnp.isfinite(value), Status.INVALID_START),
+        (warning != Status.OK, warning),
+        (~converged, Status.NOT_CONVERGED),
+    )
+    spoilt = jnp.where(has_result(status), 0, jnp.nan)
+    params |= {name: params[name] + spoilt for name in space.free}
+    return Fit(
+        _params=params,
+        _errors={name: errors.get(name, 0 * params[name]) + spoilt for name in params},
+        log_likelihood=spoilt - value,
+        status=status,
+        steps=steps,
+        observations=count,
+        model=unspecialised(cast(build(params), y.dtype)),
+        family=family,
+        y=y,
+        method=method,
+        key=key,
+        free_parameters=space.size,
+        fixed=tuple(name for name in params if name not in space.free),
+    )
+
+
+def _gains_by_damping(build: Callable[[Array], Model], start: Array, end: Minimum) -> Array:
+    """Whether damping a diffuse state has gained more than AIC charges for a parameter."""
+
+    def damping(x: Array) -> Array:
+        """|det F| among the diffuse states. The likelihood is divided by it."""
+        model = build(x)
+        linear = model.linear if isinstance(model, LinearNonGaussian) else model
+        if not isinstance(linear, LinearGaussian):
+            return jnp.ones((), x.dtype)
+        F, diffuse = (
+            dense(with_rows(linear, lambda x: x[0]).transition),
+            np.flatnonzero(linear.diffuse),
+        )
+        return jnp.abs(jnp.linalg.det(F[diffuse][:, diffuse]))
+
+    return (jnp.abs(jax.grad(damping)(start)) > 0).any() & (damping(end.point.x) < jnp.exp(-1))
+
+
+def _begin(
+    family: Family | None, space: Space, chosen: list[Params], y: Data
+) -> tuple[Space, Params, Array]:
+    """The space scaled to the starts, those starts along a first axis, and a status."""
+    parameters, status = dict(space.parameters), first_failure()
+    guesses = [first := values_of(parameters)]
+    if family and any(n not in chosen[0] or isinstance(p, Measured) for n, p in space.free.items()):
+        guesses = family.initial_guesses(y, {n: first[n] for n in first if n not in space.free})
+        status = family.status(y, guesses)
+        for name, guess in guesses[0].items():
+            if isinstance(guess, Parameter) and type(guess) is type(parameters[name]):
+                parameters[name] = guess if name in space.free else parameters[name]
+    for guess in guesses:
+        check_names("initial_guesses", guess, parameters)
+    space, values = Space(parameters), [first | guess for guess in guesses]
+    found = {n: jnp.array([getattr(v[n], "value", v[n]) for v in values], y.dtype) for n in first}
+    starts = {
+        name: jnp.concatenate([jnp.broadcast_to(c.get(name, array), array.shape) for c in chosen])
+        for name, array in found.items()
+    }
+    # A variance must be able to fall far below its smallest start before it counts as zero.
+    units = {n: p.scaled_to(starts[n]) for n, p in space.free.items() if n not in chosen[0]}
+    return Space(space.parameters | units), starts, status
+
+
+def _standard_errors(space: Space, minimum: Minimum) -> Params:
+    """By the delta method. NaN at a bound, and where the data do not determine a parameter."""
+    x, covariance = minimum.point.x, minimum.covariance
+    if covariance is None:
+        return {name: jnp.full_like(p.value, jnp.nan) for name, p in space.free.items()}
+    void = minimum.flat | space.each(lambda p, *pieces: p.at_bound(*pieces), x, minimum.curvature)
+
+    def errors(jacobian: Array) -> Array:
+        # At a bound the Jacobian can vanish.
+        unknown = ((jacobian != 0) & void).any(-1) | (jacobian == 0).all(-1) | ~minimum.converged
+        size = jnp.abs(jacobian).max(-1)  # whose square may be out of range
+        unit = jacobian / size[..., None]
+        return jnp.where(unknown, jnp.nan, size * jnp.sqrt(((unit @ covariance) * unit).sum(-1)))
+
+    jacobians = jax.jacfwd(space.constrain)(x)
+    return {name: errors(jacobians[name]) for name in space.free}

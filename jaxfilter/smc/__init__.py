@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo, in the terms of Chopin and Papaspiliopoulos (2020)."""

@@ -1,0 +1,66 @@
+"""A batch in lanes against JAX's own `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.core import loops
+
+RNG = np.random.default_rng(0)
+
+
+def loop(A, B, xs):
+    def step(P, x, t):
+        P = jnp.tanh(A @ P @ B.T) + jnp.outer(x, x) / (1 + t)
+        P = if_any(x[0] > 2, lambda: jnp.where(x[0] > 2, P / 2, P), lambda: P)
+        return P.at[0].add(lax.dynamic_index_in_dim(x, t % 2, keepdims=False)), jnp.sort(P[0])
+
+    last, rows = loops.scan(step, A, loops.PerStep(xs), len(xs))
+    return jnp.concatenate([last, rows]).sum(0), A.sum()
+
+
+def in_lanes(*arguments):
+    return vectorised(loop, *arguments)
+
+
+def arrays(members, size):
+    return [
+        RNG.normal(size=shape) / 2
+        for shape in ((size, size), (members, size, size), (members, 5, size))
+    ]
+
+
+def assert_same(transform, *arguments):
+    found, expected = (jax.jit(transform(f))(*arguments) for f in (in_lanes, loop))
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12)
+
+
+def batched(f):
+    return jax.vmap(f, (None, 0, 0))
+
+
+def total(f):
+    return lambda *arguments: jnp.sin(f(*arguments)[0]).sum()
+
+
+# Groups that overlap, products that are written out, and members that run in turn.
+@pytest.mark.parametrize(("members", "size"), [(250, 2), (20, 9), (3, 33)])
+def test_values(members, size):
+    assert_same(batched, *arrays(members, size))
+
+
+def test_derivatives_on_either_side_and_batches_of_batches():
+    A, B, xs = arrays(5, 2)
+    assert_same(lambda f: jax.grad(total(batched(f)), (0, 1, 2)), A, B, xs)
+    assert_same(lambda f: batched(jax.hessian(total(f))), A, B, xs)
+    assert_same(lambda f: jax.vmap(batched(f), (0, None, None)), B[:3], B, xs)
+
+
+def test_the_batch_axis_comes_last_on_a_cpu_alone():
+    traced = jax.jit(batched(in_lanes)).trace(*arrays(7, 2))
+    assert "2x2x7xf64" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "2x2x7xf64" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -1,0 +1,82 @@
+"""Loops compiled as one kernel."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxfilter as jf
+from jaxfilter.backend import kernels
+
+A = np.array([[0.5, 0.2], [-0.1, 0.9]])
+XS = np.random.default_rng(0).normal(size=(3, 7, 2))
+
+
+def loop(A, xs):
+    def step(state, x):
+        return jnp.tanh(A @ state + x), (state, A.sum())
+
+    return lax.scan(step, jnp.zeros(2), xs)
+
+
+def as_kernel(A, xs):
+    return kernels.as_one_kernel(loop, A, xs)
+
+
+def assert_same(transform, *arguments):
+    found, expected = (jax.jit(transform(f))(*arguments) for f in (as_kernel, loop))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-15)
+
+
+def test_values_batches_and_gradients_are_those_of_the_plain_loop():
+    assert_same(lambda f: f, A, XS[0])
+    assert_same(lambda f: jax.vmap(f, (None, 0)), A, XS)
+    assert_same(lambda f: jax.grad(lambda A: jax.vmap(f, (None, 0))(A, XS)[1][0].sum()), A)
+
+
+@pytest.mark.skipif(not kernels.OLD_JAXLIB, reason="this XLA makes such kernels by itself")
+def test_a_filter_and_its_gradient_are_kernels():
+    def count(transform):
+        jax.clear_caches()
+        score = transform(lambda A: jf.filter(model(A), XS[0], jf.Extended()).log_likelihood)
+        return jax.jit(score).lower(A).as_text().count("xla_cpu_small_call")
+
+    def model(A):
+        ones = {name: np.eye(2) for name in ("transition_cov", "observation", "observation_cov")}
+        return jf.LinearGaussian(transition=A, initial_cov=np.eye(2), **ones)
+
+    assert 0 < count(lambda f: f) < count(jax.grad)
+
+
+def test_an_argument_may_lose_its_use():
+    assert_same(lambda f: lambda A, xs: f(A, xs)[1][1], A, XS[0])
+    assert_same(lambda f: lambda xs: f(A, 0 * xs)[0], XS[0])
+
+
+def test_only_small_arithmetic_is_let_in():
+    def is_small(function, size):
+        return kernels.is_small(jax.make_jaxpr(function)(np.eye(size)).jaxpr)
+
+    assert is_small(lambda x: x @ x, 4)
+    assert not is_small(lambda x: x @ x, 40)
+    assert not is_small(jnp.linalg.cholesky, 4)
+    assert not is_small(jnp.sort, 4)
+
+
+SCRIPT = """
+import numpy as np, jaxfilter as jf
+model = jf.Structural(trend=1).build({"trend_var": 1.0, "noise_var": 1.0})
+print(*jf.smooth(model, np.array([0.0, 3.0], np.float32)).mean[:, 0])
+"""
+
+
+def test_with_no_xla_flags():
+    environment = os.environ | {"XLA_FLAGS": ""}
+    printed = subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment)
+    np.testing.assert_allclose(list(map(float, printed.split())), [1, 2], rtol=1e-5)
