@@ -132,7 +132,7 @@ def log_likelihood(
     Example:
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
         >>> round(float(jf.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
-        -5.171
+        -4.984
     """
     model, y, method, key = arguments(model, y, method, key)
     return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)

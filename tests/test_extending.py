@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -55,7 +56,7 @@ def test_a_users_smoother_gets_readout_save_and_quantiles():
     assert (np.abs(found.mean - exact.mean) < error * exact.std).all()
     np.testing.assert_allclose(found.var, exact.var, rtol=2**0.5 * error)
     np.testing.assert_allclose(found.quantiles[..., 0], found.mean + 1.2815516 * found.std)
-    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=error)
+    assert found.log_likelihood == pytest.approx(float(exact.log_likelihood), abs=error)
 
 
 class Variances(jf.Method):
@@ -142,7 +143,7 @@ def test_a_users_model_and_family():
     exact = jf.smooth(linear(phi), y)
     np.testing.assert_allclose(fit.components()["twice"].mean, 2 * exact.mean[:, 0], atol=1e-9)
     on_grid = jf.log_likelihood(fit.model, y, jf.Grid(400, (-10, 10)))
-    assert on_grid == pytest.approx(exact.log_likelihood, abs=0.01)
+    assert on_grid == pytest.approx(float(exact.log_likelihood), abs=0.01)
     assert "phi" in fit.summary()
 
 
@@ -188,5 +189,6 @@ def test_a_study_config_names_a_users_method(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = CliRunner().invoke(main, ["run", "work/study.toml", "--out", "out"])
     assert result.exit_code == 0, result.output
-    print(Path("out/summary.json").read_text(), list(Path("out").iterdir()))
-    assert 0
+    errors = pd.read_csv("out/series.csv").set_index("method")["mean"]
+    assert errors["gaussian"] == pytest.approx(errors["grid"], rel=0.05)
+    assert CliRunner().invoke(main, ["run", "out/config.toml", "--out", "again"]).exit_code == 0

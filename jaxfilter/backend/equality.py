@@ -3,7 +3,6 @@
 Whatever cannot be compared gets a key that equals no other, since compiling again is always safe.
 """
 
-import functools
 import inspect
 import os
 import weakref
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxfilter.backend import calls
 from jaxfilter.backend.calls import is_literal
@@ -75,9 +75,15 @@ def _derivative(jaxpr: Any, eqn: Any, rules: Rules) -> Hashable:
         return rules.index(rule) if rule in rules else object()
     inputs = list(dict.fromkeys(atom for atom in eqn.invars if not is_literal(atom)))
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn])
+    held = eqn.invars[: eqn.params["num_consts"]]
 
     def differentiate(*values: Any) -> Any:
-        function = functools.partial(calls.run, jaxpr=alone)
+        def function(*values: Any) -> Any:  # what a rule closes over has no derivative
+            pairs = zip(inputs, values, strict=True)
+            return calls.run(
+                *(lax.stop_gradient(x) if v in held else x for v, x in pairs), jaxpr=alone
+            )
+
         results, linear = (jax.vjp if is_reverse else jax.linearize)(function, *values)
         return linear(results) if is_reverse else linear(*map(_tangent, values))
 

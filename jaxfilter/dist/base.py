@@ -49,7 +49,7 @@ class Distribution(Module):
     @property
     def shape(self) -> Shape:
         """The shape of one draw."""
-        return jax.eval_shape(lambda: self.sample(jax.random.key(0), ())).shape
+        return jax.eval_shape(lambda law: law.sample(jax.random.key(0), ()), self).shape
 
     def cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """P(X ≤ x) for each component."""

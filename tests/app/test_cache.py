@@ -89,10 +89,10 @@ def test_a_new_process_runs_a_stored_fit(tmp_path):
 def test_a_truncated_entry_of_jaxs_own_cache_is_written_again(tmp_path):
     def run():
         with cached_in(str(tmp_path)):
-            return jax.jit(lambda x: jax.numpy.cumsum(x) * 3)(np.ones(7))[-1]
+            return jax.jit(lambda x: x.sum() * 3)(np.ones(7))
 
     run()
-    (entry,) = tmp_path.glob("*-cache")
+    (entry,) = tmp_path.glob("*lambda*-cache")
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
     assert run() == 21

@@ -45,7 +45,10 @@ def results():
 
 
 def traces():
-    return "".join(str(jax.make_jaxpr(call)(0.3)) for call in calls())
+    def alone(q):
+        return jf.log_likelihood(pair(q), YS[0])
+
+    return "".join(str(jax.make_jaxpr(call)(0.3)) for call in (*calls(), alone))
 
 
 if __name__ == "__main__":

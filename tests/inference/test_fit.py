@@ -214,4 +214,6 @@ def test_standard_errors_rescale_in_extreme_units(dtype, unit):
     fits = {by: jf.fit(jf.Structural(), (by * y).astype(dtype)) for by in (1, unit, 1 / unit)}
     for by, fit in fits.items():
         for name, error in fit.standard_errors.items():
-            assert float(error) / by**2 == pytest.approx(fits[1].standard_errors[name], rel=0.03)
+            assert float(error) / by**2 == pytest.approx(
+                float(fits[1].standard_errors[name]), rel=0.03
+            )

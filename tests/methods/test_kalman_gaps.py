@@ -18,7 +18,7 @@ def trend(order=3):
 def test_a_plain_call_keeps_its_digits(verb):
     exact, found = verb(trend(), Y, jf.Kalman(square_root=True)), verb(trend(), np.float32(Y))
     np.testing.assert_allclose(found.var, exact.var, rtol=5e-3)
-    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=2e-3)
+    assert found.log_likelihood == pytest.approx(float(exact.log_likelihood), abs=2e-3)
 
 
 @pytest.mark.slow
@@ -26,7 +26,9 @@ def test_a_traced_call_says_when_it_has_lost_them():
     run = jax.jit(jax.vmap(lambda model, y: jf.log_likelihood(model, y), (None, 0)))
     short = np.where(np.arange(640) // 20 == 5, np.nan, np.sin(np.arange(640.0)))
     lost, kept = run(trend(), np.float32([Y, short]))
-    assert np.isnan(lost) and kept == pytest.approx(jf.log_likelihood(trend(), short), rel=1e-6)
+    assert np.isnan(lost) and kept == pytest.approx(
+        float(jf.log_likelihood(trend(), short)), rel=1e-6
+    )
     status = jax.jit(lambda y: jf.filter(trend(2), y).status)(np.float32(Y))
     assert status == jf.Status.OK
 
