@@ -192,3 +192,14 @@ def test_a_study_config_names_a_users_method(tmp_path, monkeypatch):
     errors = pd.read_csv("out/series.csv").set_index("method")["mean"]
     assert errors["gaussian"] == pytest.approx(errors["grid"], rel=0.05)
     assert CliRunner().invoke(main, ["run", "out/config.toml", "--out", "again"]).exit_code == 0
+
+
+def test_mistakes_in_a_users_parts_are_refused():
+    diffuse = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
+    with pytest.raises(ValueError, match="proper prior"):
+        jf.filter(diffuse, Y, own("GaussianParticle")(), key=KEY)
+    with pytest.raises(ValueError, match=r"as \(3, 1\)"):
+        jf.filter(type("Wrong", (Autoregression,), {"state_size": 3})(0.5), Y)
+    joint = {"log_prob": lambda self, x: -x @ x, "variance": np.ones(2)}
+    with pytest.raises(TypeError, match="covariance"):
+        type("Joint", (own("Logistic"),), joint)(np.zeros(2), 1.0).covariance()

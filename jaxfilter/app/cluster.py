@@ -1,6 +1,6 @@
 """Joining the processes that share one study."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxfilter.app.errors import InputError, RunError
 
@@ -24,10 +24,19 @@ class Cluster(NamedTuple):
         """Wait for the others, and return whether this process is the one that writes."""
         import jax  # Deferred, so that --help answers at once.
 
-        address = None if self.coordinator == "auto" else self.coordinator
+        options: dict[str, Any] = {}
+        if self.coordinator != "auto":
+            host, _, port = self.coordinator.rpartition(":")
+            # A host's own name may lead to its loopback, where the others could not reach it.
+            listening = host if host in ("localhost", "127.0.0.1", "[::1]") else "[::]"
+            options = {
+                "coordinator_address": self.coordinator,
+                "coordinator_bind_address": f"{listening}:{port}",
+                "cluster_detection_method": "deactivate",  # or Slurm would leave each one GPU
+            }
         try:
             jax.distributed.initialize(
-                address, self.processes, self.process, coordinator_bind_address=address
+                num_processes=self.processes, process_id=self.process, **options
             )
         except (RuntimeError, ValueError) as error:
             raise RunError(

@@ -8,7 +8,7 @@ from jaxfilter.app.config.save import resolved_toml, version_notes
 from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.output import OutputFolder
-from jaxfilter.app.runtime import jax_settings
+from jaxfilter.app.runtime import in_device_precision, jax_settings
 from jaxfilter.app.tasks.registry import TASKS
 from jaxfilter.app.tasks.report import Report
 from jaxfilter.app.text import file_stem
@@ -29,13 +29,13 @@ def run_task(
         if out is not None or overwrite:
             raise InputError("Standard input gives no folder of results; leave out --out.")
         with jax_settings(config.precision):
-            task.module("stream").run(config)
+            task.module("stream").run(in_device_precision(config))
         return
     if out == "":
         raise InputError("--out is empty; name a folder.")
     if cluster is not None:
         cluster.check(config.task)
-    resolved = resolved_toml(config)
+    resolved_toml(config)  # refuses now what could not be written later
     inputs = [Path(getattr(config, key)) for key in config.path_keys]
     default = Path("results", _run_name(config, config_path))
     # Only a config that a run wrote has versions. It is a result, which --overwrite may replace.
@@ -53,6 +53,7 @@ def run_task(
         from jaxfilter.app import writers  # Deferred: it imports pandas and matplotlib.
 
         writes = cluster is None or cluster.join()
+        config = in_device_precision(config)
         report: Report = task.module("run").run(config, folder.reserve)
 
     if not writes:
@@ -61,7 +62,7 @@ def run_task(
     notes = [*version_notes(config), *report.notes]
     summary = {"format_version": SUMMARY_FORMAT_VERSION, "task": config.task}
     with folder.staging() as staged:
-        (staged / "config.toml").write_bytes(resolved)
+        (staged / "config.toml").write_bytes(resolved_toml(config))
         writers.write_json(summary | report.summary | {"notes": notes}, staged / "summary.json")
         for name, table in ({"series.csv": report.series} | report.tables).items():
             writers.write_csv(table, staged / name)

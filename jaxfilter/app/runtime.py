@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 
+from jaxfilter.app.config.schema import TaskConfig
 from jaxfilter.app.folders import cache_folder
 
 
@@ -42,3 +43,13 @@ def jax_settings(precision: str, tuned: bool = True, alone: bool = True) -> Iter
         raise
     finally:
         jax.config.update("jax_enable_x64", was_double)
+
+
+def in_device_precision(config: TaskConfig) -> TaskConfig:
+    """Within ``jax_settings``. A TPU only emulates float64, so there the default is float32."""
+    import jax
+
+    if "precision" in config.model_fields_set or jax.default_backend() != "tpu":
+        return config
+    jax.config.update("jax_enable_x64", False)
+    return config.model_copy(update={"precision": "float32"})

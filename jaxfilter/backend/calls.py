@@ -4,6 +4,7 @@ Each stands for its function, and its derivatives are calls of the same kind. A 
 keeps its speed under `grad`, whichever side of `vmap` that is on.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jaxfilter.backend import compat
 from jaxfilter.backend.compat import opened, trick
 from jaxfilter.backend.derivatives import rebuilt
 
-CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "with_variant"}
 
 
 def traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
@@ -59,15 +60,30 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
 
 
 @trick(plain=lambda *_, **__: None)
-def primitive(name: str, plainly: Any, types: Any = None, cpu: Any = None, **rules: Any) -> Any:
-    """It runs `plainly`, or `cpu` on one. `rules` go by the names of JAX's tables."""
+def primitive(
+    name: str,
+    plainly: Any,
+    types: Any = None,
+    cpu: Any = None,
+    accelerator: Any = None,
+    **rules: Any,
+) -> Any:
+    """It runs `plainly`, or in a platform's own way. `rules` go by the names of JAX's tables."""
+
+    def lowering(is_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
+        way = accelerator
+        if is_cpu and not compat.AS_ACCELERATOR:  # whose tricks do not survive XLA's partitioner
+            way = (
+                cpu if getattr(context.module_context.axis_context, "num_devices", 1) == 1 else None
+            )
+        return compat.lower_fun(way or plainly)(context, *values, **params)
+
     made = compat.Primitive(name)
     made.multiple_results = True
     made.def_impl(plainly)
     made.def_abstract_eval(types or (lambda *_, jaxpr, **__: [var.aval for var in jaxpr.outvars]))
-    compat.register_lowering(made, compat.lower_fun(plainly))
-    if cpu:
-        compat.register_lowering(made, compat.lower_fun(cpu), platform="cpu")
+    compat.register_lowering(made, functools.partial(lowering, False))
+    compat.register_lowering(made, functools.partial(lowering, True), platform="cpu")
     for table, rule in rules.items():
         getattr(compat, table)[made] = rule
     return made

@@ -3,6 +3,7 @@
 A name in `_PLACES` reads as an attribute of this module, and is None if JAX no longer has it.
 """
 
+import contextlib
 import importlib
 import os
 from collections.abc import Callable
@@ -21,8 +22,12 @@ _PLACES |= {
     "jax.experimental.serialize_executable": "serialize deserialize_and_load",
     "jax.experimental.compilation_cache.compilation_cache": "reset_cache",
     "jax.experimental.multihost_utils": "process_allgather",
+    "jax._src.config": "_check_vma",
     "jax._src.compilation_cache": "decompress_executable",
 }
+
+# Tests set this, to run on a CPU what is lowered for a GPU or a TPU.
+AS_ACCELERATOR = False
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,6 +55,11 @@ def trick(plain: Callable[..., Any], usable: bool = True) -> Callable[[Function]
 def call(function: Callable[..., Any], *arguments: Any, **_: Any) -> Any:
     """The twin of each trick that changes how a function is run."""
     return function(*arguments)
+
+
+def without_varying_axes() -> Any:
+    setting = __getattr__("_check_vma")
+    return contextlib.nullcontext() if setting is None else setting(False)
 
 
 def opened(program: Any) -> Any:

@@ -32,14 +32,15 @@ _ARITHMETIC = set(
     convert_element_type copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt
     integer_pow iota is_finite le log log1p lt max min mul ne neg not optimization_barrier or
     pad platform_index reduce_and reduce_max reduce_min reduce_or reduce_sum rem rev rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
+    select_n series_log
+    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt
     square stack stop_gradient sub tanh tile unstack
     xor""".split()  # noqa: SIM905
 )
 # These may be of any size, as they only pass an array on, or write one row of it.
 _PASSING = set(
     """broadcast_in_dim closed_call cond custom_jvp_call dynamic_update_slice jit
-    one_kernel remat2 reshape scan squeeze transpose while""".split()  # noqa: SIM905
+    one_kernel remat2 reshape scan squeeze transpose while with_variant""".split()  # noqa: SIM905
 )
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
@@ -110,16 +111,21 @@ def _self_contained(value: Any) -> Any:
     return value.replace(eqns=list(map(rewritten, value.eqns)))
 
 
-def _summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> list[Any]:
+def summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> list[Any]:
+    a, b, axes = aligned(jnp, a, b, dimension_numbers)
+    dtype = params["preferred_element_type"] or a.dtype
+    return [(a.astype(dtype) * b.astype(dtype)).sum(axes, dtype)]
+
+
+def aligned(xp: Any, a: Any, b: Any, dimension_numbers: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """The factors of a matrix product, so that they broadcast, and the axes to sum over."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     shared, summed = len(a_batch), len(a_summed)
-    a = jnp.moveaxis(a, (*a_batch, *a_summed), (*range(shared), *range(-summed, 0)))
-    b = jnp.moveaxis(b, (*b_batch, *b_summed), range(shared + summed))
+    a = xp.moveaxis(a, (*a_batch, *a_summed), (*range(shared), *range(-summed, 0)))
+    b = xp.moveaxis(b, (*b_batch, *b_summed), range(shared + summed))
     first = a.ndim - summed
-    a = jnp.expand_dims(a, range(a.ndim, first + b.ndim - shared))
-    b = jnp.expand_dims(b, range(shared, first))
-    dtype = params["preferred_element_type"] or a.dtype
-    return [(a.astype(dtype) * b.astype(dtype)).sum(tuple(range(first, first + summed)), dtype)]
+    a = xp.expand_dims(a, tuple(range(a.ndim, first + b.ndim - shared)))
+    return a, xp.expand_dims(b, tuple(range(shared, first))), tuple(range(first, first + summed))
 
 
 def _primitive(name: str, run: Callable[..., Any], **rules: Any) -> Any:
@@ -142,15 +148,20 @@ def _transposed(cotangents: Any, *values: Any, jaxpr: Any, widest: float) -> Any
 
 
 def _batched(values: Any, axes: Any, *, jaxpr: Any, widest: float) -> Any:
-    """Each result keeps its batch axis where the loop left it, and a shared one gets none."""
+    call = functools.partial(as_one_kernel, widest=widest)
+    return shared_where_possible(functools.partial(calls.run, jaxpr=jaxpr), values, axes, call)
+
+
+def shared_where_possible(function: Any, values: Any, axes: Any, call: Any = compat.call) -> Any:
+    """A batching rule. Each result keeps its batch axis where it is, and a shared one gets none."""
     found: list[int | None] = []
 
     def member(*values: Any) -> Any:
         # With the arguments among them, some of these are sure to be batched.
-        results = calls.run(*values, jaxpr=jaxpr)
+        results = function(*values)
         return _UNBATCH.bind(*results, *values, record=found.extend)[: len(results)]
 
-    results = as_one_kernel(jax.vmap(member, tuple(axes), None), *values, widest=widest)
+    results = call(jax.vmap(member, tuple(axes), None), *values)
     return results, found[: len(results)]
 
 
@@ -171,5 +182,5 @@ _KERNEL = calls.primitive(
 _UNBATCH = _primitive("unbatch", lambda *x, record: x, primitive_batchers=_unbatch)
 _INSIDE = {
     "one_kernel": _primitive("inlined", calls.run),
-    "dot_general": _primitive("summed_products", _summed_products),
+    "dot_general": _primitive("summed_products", summed_products),
 }

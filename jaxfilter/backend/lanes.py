@@ -25,9 +25,10 @@ _MOST_LANES = 120  # a power of two would crowd the rows of an array into few se
 # A product with more terms than this is written out, and does not narrow the lanes.
 _MOST_TERMS = 255
 _MOST_UNROLLED = 32
-_ELEMENTWISE = set(
+ELEMENTWISE = set(
     """abs add add_any and convert_element_type copy cos div eq exp ge gt
-    integer_pow is_finite le log lt max min mul ne neg not or rsqrt select_n shift_left
+    integer_pow is_finite le log lt max min mul ne neg not or rsqrt select_n series_log
+    shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub
     xor""".split()  # noqa: SIM905
 )
@@ -130,10 +131,10 @@ def _apply(eqn: Any, arrays: list[Any], given: Flags, made: Flags, lanes: int) -
     if name == "cond" and not given[0]:
         each = [functools.partial(evaluate, b, given[1:], made, lanes) for b in params["branches"]]
         return lax.switch(arrays[0], each, *arrays[1:])
-    if name in _ELEMENTWISE or name in _BY_AXIS:
+    if name in ELEMENTWISE or name in _BY_AXIS:
         shape = (*eqn.outvars[0].aval.shape, lanes)
         arrays = [x if flag else _spread(x, lanes) for x, flag in zip(arrays, given, strict=True)]
-        return bind(*(jnp.broadcast_to(x, shape) if name in _ELEMENTWISE else x for x in arrays))
+        return bind(*(jnp.broadcast_to(x, shape) if name in ELEMENTWISE else x for x in arrays))
     if name in _RULES and (result := _RULES[name](given, lanes, *arrays, **params)) is not None:
         return [result]
     return jax.vmap(bind, [-1 if flag else None for flag in given], -1)(*arrays)

@@ -10,6 +10,7 @@ from jaxfilter.backend import compat, kernels
 from jaxfilter.backend.batching import is_tracing
 from jaxfilter.backend.cache import ProgramCache
 from jaxfilter.backend.mappings import make_room
+from jaxfilter.backend.sharding import has_mesh, on_each_device
 from jaxfilter.backend.tracing import full_precision
 
 # The older code generator of jaxlib 0.10 makes programs that compile and load sooner.
@@ -40,13 +41,20 @@ def compiled(settings: int = 0) -> Callable[[Callable[..., Any]], Callable[..., 
             make_room(cache.loaded if cache else {})  # here, it costs a warm call nothing
             return function(*arguments)
 
-        jitted = jax.jit(traced, static_argnums=range(settings))
+        @functools.wraps(function)
+        def shared_out(*arguments: Any) -> Any:
+            own = functools.partial(traced, *arguments[:settings])
+            return on_each_device(own, *arguments[settings:])
+
+        jitted, on_mesh = (jax.jit(f, static_argnums=range(settings)) for f in (traced, shared_out))
         # Only the outermost program may have options of its own.
         outermost = jax.jit(traced, static_argnums=range(settings), compiler_options=QUICK or None)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             fixed, arrays = arguments[:settings], arguments[settings:]
+            if has_mesh(arrays):
+                return on_mesh(*arguments)
             ready = cache.program(function, fixed, arrays) if cache else None
             if ready:
                 return ready(*arrays)

@@ -3,17 +3,22 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter.backend import calls
 from jaxfilter.backend.compat import trick
 
 
-@jax.custom_jvp
-def _log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+@trick(plain=jnp.log)
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A series on a CPU. A TPU cannot take the bits of a float64, and its own is quick."""
+    return _LOG.bind(x)[0]
+
+
+def _by_bits(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """For normal positive x = m 2ᵉ with m near 1: e log 2 + 2 artanh((m - 1) / (m + 1))."""
     layout = jnp.finfo(x.dtype)
     whole = np.dtype(f"int{layout.bits}")
@@ -25,8 +30,14 @@ def _log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return power.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * polynomial(terms, s * s)
 
 
-_log.defjvps(lambda dot, _, x: dot / x)
-log = trick(plain=jnp.log)(_log)
+_LOG: Any = calls.primitive(
+    "series_log",
+    lambda x: [jnp.log(x)],
+    lambda x: [x],
+    cpu=lambda x: [_by_bits(x)],
+    primitive_batchers=lambda x, axes: (_LOG.bind(*x), axes),
+    primitive_jvps=lambda x, dots: (_LOG.bind(*x), [dots[0] / x[0]]),
+)
 
 
 @trick(plain=jnp.sin)

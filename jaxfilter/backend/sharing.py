@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxfilter.backend import calls
-from jaxfilter.backend.batching import any_in_batch, vectorised, vectorised_linear
+from jaxfilter.backend.batching import any_in_batch, vectorised
 from jaxfilter.backend.compat import trick
 
 Observed = Bool[Array, "T n"]
@@ -97,7 +97,9 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, **_: Any) -> An
             regrouped, values[own.start], values[own.start + 1 : own.stop], model
         )
 
-    return calls.differentiated(jaxpr, primals, tangents, call, vectorised_linear)
+    return calls.differentiated(
+        jaxpr, primals, tangents, call, functools.partial(vectorised, linear=True)
+    )
 
 
 _SHARED = calls.primitive(

@@ -21,6 +21,7 @@ from jaxfilter.backend.compat import trick
 from jaxfilter.backend.equality import key_of
 from jaxfilter.backend.fusion import with_shared_part_hoisted
 from jaxfilter.backend.indexing import overruns
+from jaxfilter.backend.sharding import without_mesh
 
 
 class _Program:
@@ -73,7 +74,8 @@ class Staged:
 
 def stage(function: Callable[..., Any], *examples: Any, timed: bool = False) -> Staged:
     """With `timed`, the last argument is t, which all members of a batch share."""
-    jaxpr, numbers, outputs = calls.traced(lambda *args: function(*args), *examples)
+    with without_mesh():
+        jaxpr, numbers, outputs = calls.traced(lambda *args: function(*args), *examples)
     jaxpr, literals = _without_literals(jaxpr)
     return Staged([*literals, *numbers], _Program(jaxpr, outputs, timed))
 

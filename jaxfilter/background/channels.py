@@ -15,7 +15,7 @@ from jaxfilter.background.spectrum import Hint
 from jaxfilter.core import checks
 from jaxfilter.parallel.batch import Progress, batch
 
-# The channels that fit the period, and the size of every chunk, so that one program serves all.
+# The channels that fit the period, and a CPU's chunks, so that one program serves all.
 _CHUNK = 62
 
 
@@ -131,7 +131,7 @@ def remove_all(
         return batch(
             lambda pair: remove_one(settings, pair[0], dt, pair[1]),
             (channels, hints),
-            chunk=_CHUNK,
+            chunk=_CHUNK if jax.default_backend() == "cpu" else None,
             progress=progress,
         )
 

@@ -75,7 +75,15 @@ class Model(Module):
 
 def general_form(model: Model, dtype: Any) -> Any:
     """The `StateSpace` that `model` gives, with its functions staged and its numbers in `dtype`."""
-    return model.as_state_space(dtype).as_state_space(dtype)
+    flat: Any = {"flat": True} if model.diffuse_states else {}
+    general = model.as_state_space(dtype, **flat).as_state_space(dtype)
+    said, found = ((one.state_size, one.observation_size) for one in (model, general))
+    if said != found:
+        raise ValueError(
+            f"{type(model).__name__} gives its state_size and observation_size as {said}, but "
+            f"those of its as_state_space are {found}"
+        )
+    return general
 
 
 def precision_of_arrays(tree: Any) -> Any:

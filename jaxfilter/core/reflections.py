@@ -14,7 +14,7 @@ def onto_largest(
 ) -> tuple[Float[Array, " c"], Bool[Array, " c"], Float[Array, ""]]:
     """The Householder vector u, with a pivot and a weight: (I - u uᵀ) x = weight·pivot."""
     pivot = jnp.arange(len(x)) == jnp.argmax(jnp.where(allowed, jnp.abs(x), -1))
-    weight = -jnp.copysign(root(x @ x), (x * pivot).sum())
+    weight = jnp.where((x * pivot).sum() < 0, 1, -1) * root(x @ x)
     householder = x - weight * pivot
     length = householder @ householder
     return householder * root(2 * reciprocal(length, length > 2 * jnp.finfo(x).tiny)), pivot, weight

@@ -50,7 +50,8 @@ _MESSAGES = {
     Status.OK: "no failure",
     Status.INVALID_MODEL: (
         "the model is invalid: a covariance is asymmetric or not positive semidefinite, a scale "
-        "is not positive, or a stationary start was asked of a transition that has none"
+        "is not positive, or a stationary start was asked of a transition that has none, or its "
+        "own is_valid says so"
     ),
     Status.INVALID_DATA: "y holds an infinite value; mark a missing value with NaN",
     Status.IMPOSSIBLE_OBSERVATION: "an observation has probability zero under the model",

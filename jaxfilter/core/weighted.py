@@ -62,4 +62,4 @@ def solve_quantiles(
 def unbounded(where: Array, found: Float[Array, "d q"], levels: tuple[float, ...]) -> Array:
     """`found`, but with the quantiles of a flat distribution where `where` holds."""
     side = jnp.array(levels, found.dtype) - 0.5
-    return jnp.where(where & (side != 0), jnp.copysign(jnp.inf, side), found)
+    return jnp.where(where & (side != 0), side * jnp.inf, found)

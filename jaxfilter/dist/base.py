@@ -72,7 +72,13 @@ class Distribution(Module):
         raise self._lacks("variance")
 
     def covariance(self) -> Float[Array, "n n"]:
-        """Of the components, which by default are independent."""
+        """Of the components. They are independent if `log_prob` has a value for each."""
+        draw = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
+        if draw.size > 1 and jax.eval_shape(self.log_prob, draw).shape != draw.shape:
+            raise self._lacks("covariance()")
+        return self._independent()
+
+    def _independent(self) -> Float[Array, "n n"]:
         return jnp.diag(jnp.broadcast_to(self.variance, self.shape).ravel())
 
     def spread(self) -> Float[Array, "..."]:
@@ -112,7 +118,7 @@ class Distribution(Module):
         return lax.stop_gradient(self).sample(jax.random.key(0), ())
 
     def _lacks(self, what: str) -> TypeError:
-        return TypeError(f"this method needs the {what} of {self!r}, which has none")
+        return TypeError(f"this method needs the {what} of {self!r}, which does not define it")
 
 
 class Compound(Distribution):

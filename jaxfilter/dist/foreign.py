@@ -71,7 +71,7 @@ class Foreign(Distribution):
     def covariance(self) -> Float[Array, "n n"]:
         if "covariance_matrix" in self.optional:
             return self.optional["covariance_matrix"]()
-        return super().covariance()
+        return self._independent()
 
     def _offered(self, name: str) -> Staged:
         if name not in self.optional:

@@ -50,6 +50,9 @@ class LocationScale(Distribution):
         far = self._beyond(jnp.where(z < 0, -z, z)) * jnp.logical_not(exact)
         return jnp.where(z < 0, far, 1 - far), jnp.where(z < 0, 1 - far, far)
 
+    def covariance(self) -> Float[Array, "n n"]:
+        return self._independent()
+
     def spread(self) -> Float[Array, "..."]:
         return jnp.broadcast_to(self.scale, self.shape)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.pytree import Module
+from jaxfilter.core.pytree import Module, replace
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data
 from jaxfilter.dist.base import Distribution
@@ -16,7 +16,7 @@ from jaxfilter.families.constraints import positive
 from jaxfilter.families.family import Family, Params, constraints_of, read_params
 from jaxfilter.families.joining import joined, loading_of, placed
 from jaxfilter.families.screening import screen
-from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.linear import LinearGaussian, with_rows, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 
 
@@ -58,7 +58,7 @@ class Component(Module):
 
     @abstractmethod
     def block(self, params: Params) -> LinearGaussian:
-        """Its F, G, Q, H and prior, as a model of one series with an `observation_cov` of 0."""
+        """Its F, G, Q, H and prior, as a model of one series. Its R adds to `noise_var`."""
 
     def candidates(self, y: Data) -> Params:
         """Starts, with two more leading axes. The best (axis 1) of each group (axis 0) is used."""
@@ -150,7 +150,11 @@ class Additive(Family):
                     f"the block of {name!r} must be a jf.LinearGaussian of one series, with no "
                     f"observation_offset; got {block!r}"
                 )
-        return blocks
+        rows = min((block.rows for block in blocks.values() if block.rows), default=None)
+        return {
+            name: replace(with_rows(block, lambda x: x[:rows]), given_zeros=zeros_of(block))
+            for name, block in blocks.items()
+        }
 
 
 class ComponentSum(Additive):

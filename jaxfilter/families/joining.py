@@ -11,12 +11,21 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.diagonal import dense
+from jaxfilter.core.pytree import cast
 from jaxfilter.models.linear import LinearGaussian, initial_moments, knowing, zeros_of
 
 
 def joined(blocks: list[LinearGaussian], noise_var: Float[Array, ""]) -> LinearGaussian:
     def of(arrays: Any, axes: int = 2) -> Any:
-        return block_diagonal([dense(x).astype(noise_var.dtype) for x in arrays], axes)
+        def converted(x: Any) -> Any:
+            dtype = noise_var.dtype
+            return (
+                cast(x, jax.dtypes.canonicalize_dtype(dtype))
+                if is_traced(x)
+                else np.asarray(x, dtype)
+            )
+
+        return block_diagonal([converted(dense(x)) for x in arrays], axes)
 
     def pattern(name: str, blocks: list[LinearGaussian]) -> Any:
         return block_diagonal([getattr(zeros_of(block), name).mask for block in blocks])
@@ -33,7 +42,7 @@ def joined(blocks: list[LinearGaussian], noise_var: Float[Array, ""]) -> LinearG
         if noisy
         else np.zeros((len(G), blocks[0].transition_cov.shape[-1]), G.dtype),
         observation=of((block.observation for block in blocks), 1),
-        observation_cov=sum((dense(b.observation_cov).astype(G.dtype) for b in blocks), noise_var),
+        observation_cov=sum((of([b.observation_cov]) for b in blocks), noise_var),
         transition_offset=of(filled, 1) if jax.tree.leaves(offsets) else None,
         initial_mean=of(means, 1) if is_traced(means) or any(map(np.any, means)) else None,
         initial_cov=of(covs),

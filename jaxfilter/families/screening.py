@@ -26,7 +26,7 @@ def screen(family: Any, grids: list[Params], y: Data, fixed: Params, ranked: boo
     """
 
     def rate(y: Data, system: System) -> tuple[Array, Array]:
-        sums = likelihood.plain_sums(system, y, Options())
+        sums = likelihood.plain_sums(system, y, options=Options())
         return sums.log_likelihood(concentrate=True), sums.scale()
 
     def rate_candidate(params: Params) -> tuple[Array, Array]:

@@ -162,7 +162,7 @@ def with_gains(
         return _collapsed(belief, wide._replace(columns=A, information=information)), outputs
 
     belief, (innovations, moments) = if_any(
-        wide is not None and wide.is_open, augmented, lambda: (belief, given)
+        wide is not None and wide.is_open, augmented, lambda: (belief, given), in_loop=True
     )
     return belief, Filtered(innovations, impossible, moments)
 
@@ -180,6 +180,7 @@ def moments(belief: Augmented, readout: Float[Array, "k d"] | None = None) -> Mo
         wide.is_open,
         lambda: _with_delta(given, seen(wide.columns), wide.information),
         lambda: given,
+        in_loop=True,
     )
 
 

@@ -5,6 +5,7 @@ information matrix is held as Uᵀ D U, and updated by Givens rotations without 
 (Gentleman 1973). A diffuse δ starts with information ε, which stays a symbol as it tends to 0.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend import series
 from jaxfilter.backend.tracing import full_precision
+from jaxfilter.backend.variants import with_variant
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.loops import PerStep, each
 from jaxfilter.gaussian.recursions import Errors
@@ -157,7 +159,7 @@ def least_squares(
 ) -> tuple[Posterior, Sums]:
     """δ given all the innovations, and the likelihood with δ integrated out.
 
-    With `tall`, one QR first reduces the rows, which suits a batch that shares E, or many cores.
+    With `tall`, one QR first reduces the rows, which suits a batch that shares E, or a GPU.
     """
     return _least_squares(diffuse, tall, *(lax.collapse(x, 0, 2) for x in (*errors, precisions)))
 
@@ -178,7 +180,10 @@ def _solve(
     return posterior(last), Sums.of(innovations)
 
 
-_least_squares = jax.custom_jvp(_solve, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _least_squares(diffuse: tuple[bool, ...], tall: bool, *arrays: Array) -> tuple[Posterior, Sums]:
+    in_turn, at_once = (functools.partial(_solve, diffuse, flag) for flag in (False, True))
+    return at_once(*arrays) if tall else with_variant(in_turn, at_once, *arrays)
 
 
 @_least_squares.defjvp

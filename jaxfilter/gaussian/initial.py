@@ -39,11 +39,11 @@ def sizes(columns: Float[Array, "d c"], leverage: Float[Array, " d"]) -> Float[A
 def narrow_if_possible(
     start: Start, diffuse: tuple[bool, ...], function: Callable[[Start], Any]
 ) -> Any:
-    """`function(start)`, spared the columns of A when all are 0."""
+    """`function(start)`, spared the columns of A when all are 0. A fit calls it in a loop."""
     if start.columns is None or any(diffuse):
         return function(start)
     narrow = start._replace(columns=None)
-    return if_any(start.is_wide, lambda: function(start), lambda: function(narrow))
+    return if_any(start.is_wide, lambda: function(start), lambda: function(narrow), in_loop=True)
 
 
 def split(system: System, smoothing: bool = False) -> Start:

@@ -14,6 +14,7 @@ from jaxfilter.backend.batching import if_any, vectorised
 from jaxfilter.backend.derivatives import rebuilt
 from jaxfilter.backend.sharing import Observed, until_last
 from jaxfilter.backend.tracing import full_precision
+from jaxfilter.backend.variants import with_variant
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerStep
@@ -30,9 +31,9 @@ from jaxfilter.gaussian.system import Steps, System, times, unpadded, without_pa
 _OF_STEPS = "F", "c", "G", "Q", "H", "R", "y"
 
 
-def plain_sums(system: System, y: Data, options: Options) -> Sums:
+def plain_sums(system: System, y: Data, observed: Any = None, *, options: Options) -> Sums:
     """By the shortest program, with no steady state and no collapse. It has a derivative."""
-    return _forward(*_laid_out(system, y), options, passes.nothing)[0]
+    return _forward(*_laid_out(system, y, observed), options, passes.nothing)[0]
 
 
 def _laid_out(system: System, y: Data, observed: Any = None) -> tuple[Steps, Start, Any]:
@@ -72,7 +73,9 @@ def _sums(system: System, y: Data, observed: Observed, options: Options) -> Sums
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @full_precision
 def log_likelihood(system: System, y: Data, observed: Observed, options: Options) -> Array:
-    return _sums(system, y, observed, options).log_likelihood(options.concentrate)
+    # An accelerator gains nothing from steps that a branch can skip.
+    fast, plain = (functools.partial(way, options=options) for way in (_sums, plain_sums))
+    return with_variant(fast, plain, system, y, observed).log_likelihood(options.concentrate)
 
 
 def of_first_steps(system: System, y: Data, observed: Observed) -> Float[Array, ""]:

@@ -53,7 +53,7 @@ def sums(
 
         other_gaps = ((observed != last.observed) & active[:, None]).any()
         differs = other_gaps | (active[0] & ~_is_settled(last.cov, P, leverage, drift))
-        covariance, last = if_any(differs, anew, lambda: (belief.covariance, last))
+        covariance, last = if_any(differs, anew, lambda: (belief.covariance, last), in_loop=True)
         gains = last.gains._replace(precision=jnp.where(observed, last.gains.precision, 0))
         belief, filtered = filtering.with_gains(
             steps, belief._replace(covariance=covariance), gains

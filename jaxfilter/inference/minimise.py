@@ -179,6 +179,8 @@ def judge(
     saddle = values[0] < -max(0.1, 10 * blur)
     converged = usable & (pull @ pull / 2 < tolerance) & ~saddle
     undetermined = ~usable | (vectors**2 @ (values < blur).astype(unit.dtype) > 1e-2)
-    escape = -jnp.copysign(0.3, pull[0]) * basis[:, 0] / jnp.maximum(1, jnp.abs(basis[:, 0]).max())
+    escape = (
+        jnp.where(pull[0] < 0, 0.3, -0.3) * basis[:, 0] / jnp.maximum(1, jnp.abs(basis[:, 0]).max())
+    )
     found = Minimum(point, converged, basis @ basis.T, diagonal(hessian), undetermined)
     return found, point.x + saddle * escape, basis

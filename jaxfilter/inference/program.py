@@ -153,6 +153,8 @@ def _begin(
     guesses = [first := values_of(parameters)]
     if family and any(n not in chosen[0] or isinstance(p, Measured) for n, p in space.free.items()):
         guesses = family.initial_guesses(y, {n: first[n] for n in first if n not in space.free})
+        if not (isinstance(guesses, list | tuple) and guesses):
+            raise TypeError(f"initial_guesses must return a list of dicts; got {guesses!r}")
         status = family.status(y, guesses)
         for name, guess in guesses[0].items():
             if isinstance(guess, Parameter) and type(guess) is type(parameters[name]):

@@ -22,9 +22,17 @@ Laws = tuple[Distribution, ...]
 
 
 def linear_state_space(
-    system: System, moves: Laws | None = None, errors: Laws | None = None
+    system: System, flat: bool, moves: Laws | None = None, errors: Laws | None = None
 ) -> StateSpace:
-    """The noises are standard normal, or independent with the given distributions."""
+    """The noises are standard normal, or independent with the given distributions.
+
+    With `flat`, the caller knows that `initial` does not describe the diffuse states.
+    """
+    if any(system.diffuse) and not flat:
+        raise ValueError(
+            "this method needs a proper prior, but some states are diffuse; give the model an "
+            "initial_cov, or use jf.Kalman, jf.RaoBlackwell or jf.Grid"
+        )
     dtype = system.initial_mean.dtype
     moves, errors = cast((moves, errors), dtype)
     Q, R = (over_time(lambda x: linalg.factor(dense(x)), cov) for cov in (system.Q, system.R))

@@ -176,8 +176,8 @@ class LinearGaussian(Model):
         arguments["initial_cov"] = "stationary" if self.initial_cov is None else self.initial_cov
         return LinearGaussian(**arguments | changes)
 
-    def as_state_space(self, dtype: Any) -> StateSpace:
-        return linear_state_space(as_system(self, dtype))
+    def as_state_space(self, dtype: Any, flat: bool = False) -> StateSpace:
+        return linear_state_space(as_system(self, dtype), flat)
 
     def simulate(self, steps: int, key: PRNGKeyArray) -> Simulation:
         return simulation.simulate(as_system(self, self.dtype), steps, key)

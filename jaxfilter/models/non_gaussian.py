@@ -76,9 +76,9 @@ class LinearNonGaussian(Model):
     def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
         return self.linear.covers(times)
 
-    def as_state_space(self, dtype: Any) -> StateSpace:
+    def as_state_space(self, dtype: Any, flat: bool = False) -> StateSpace:
         system = as_system(self.linear, dtype)
-        return linear_state_space(system, self.transition_noise, self.observation_noise)
+        return linear_state_space(system, flat, self.transition_noise, self.observation_noise)
 
     def is_valid(self) -> Bool[Array, ""]:
         linear = self.linear

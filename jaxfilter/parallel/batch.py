@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxfilter.backend.batching import is_tracing
 from jaxfilter.backend.grouping import side_by_side
+from jaxfilter.backend.sharding import has_mesh
 from jaxfilter.backend.staging import stage
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import default_float, host_array, random_key, whole_number
-from jaxfilter.parallel.placement import Placement, mapped
+from jaxfilter.parallel.placement import Placement, mapped, on_host
 from jaxfilter.parallel.resuming import Store
 
 Progress = Callable[[int, int], None]
@@ -39,7 +41,8 @@ def batch(
     Args:
         fn: A function of one member. It is traced, as under `jax.vmap`.
         xs: An array, or a tuple, dict or other pytree of arrays of one length.
-        chunk: How many members to run at once. By default, work in progress needs about 1 GiB.
+        chunk: How many members to run at once. By default, work in progress needs about 1 GiB on a
+            CPU, and half of the free memory on an accelerator.
         progress: Called with (done, total) after each chunk. `jf.ProgressBar()` draws a bar.
         devices: Those to share each chunk among. The default is all, those of other processes
             too, and every process must then make the same call. Each gets the whole result.
@@ -73,14 +76,24 @@ def resumable_batch(
     total = _length(xs)
     if progress is not None and not callable(progress):
         raise TypeError(f"progress must be a function such as jf.ProgressBar(); got {progress!r}")
+    if has_mesh(xs) and is_tracing(xs):  # the layout is the user's
+        return jax.vmap(fn)(xs)
     program = stage(fn, jax.tree.map(_member, xs))
     traced = is_traced((xs, program))
+    if has_mesh((xs, program)) and not traced:
+        with jax.set_mesh(None):
+            xs, program = jax.tree.map(on_host, (xs, program))
+            result = resumable_batch(program, xs, chunk, progress, devices, store)
+        return jax.device_put(result, jax.P()) if has_mesh(()) else result
     place = Placement(None if traced else devices, traced)
     group = side_by_side(program) if place.on_host else None
     in_turn = group == 1
     if chunk is None:
-        fits = max(1, _CHUNK_BYTES // place.workers // max(program.peak_bytes(), 1))
-        parts = _PROGRESS_UPDATES if progress else place.workers
+        fits = max(
+            1, (place.free_bytes or _CHUNK_BYTES) // place.workers // max(program.peak_bytes(), 1)
+        )
+        # Only a CPU loses nothing by smaller chunks.
+        parts = _PROGRESS_UPDATES if progress and place.on_host else place.workers
         chunk = min(fits * place.shards, -(-total // parts))
         chunk = min(chunk, group) if group and not in_turn else chunk
     chunks = -(-total // whole_number("chunk", chunk))
@@ -137,6 +150,8 @@ def replicate(
         (5,)
     """
     key, n = random_key(key, "replicate"), whole_number("n", n, most=MOST_MEMBERS)
+    if jax.random.key_impl(key) != "threefry2x32":  # the others draw a batch from its first key
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
     members = np.arange(n, dtype=np.uint32)
     return resumable_batch(
         lambda i: fn(jax.random.fold_in(key, i)), members, chunk, progress, devices, None

@@ -37,6 +37,14 @@ class Placement:
         self.shards, self.workers = max(len(chosen), 1), 1
         is_default = devices is None and len(chosen) == 1
         self._mesh = None if traced or is_default else Mesh(np.array(chosen), ("members",))
+        reports = [
+            device.memory_stats() or {} for device in chosen if device in jax.local_devices()
+        ]
+        free = [one["bytes_limit"] - one["bytes_in_use"] for one in reports if "bytes_limit" in one]
+        # Processes must agree on their chunks, so there a device counts as empty.
+        if jax.process_count() > 1:
+            free = [one["bytes_limit"] for one in reports if "bytes_limit" in one]
+        self.free_bytes = min(free, default=0) // 2
         self.on_host = is_default and chosen[0].platform == "cpu"
         if self.on_host:  # where a scan keeps about one core busy
             has_affinity = hasattr(os, "sched_getaffinity")
@@ -87,3 +95,12 @@ def _sharded(mesh: Mesh) -> Any:
         mapped, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
     return jax.jit(apart, out_shardings=NamedSharding(mesh, _WHOLE))
+
+
+def on_host(x: Any) -> Any:
+    """An array without its layout on a mesh."""
+    if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(
+            np.asarray(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+        )
+    return np.asarray(x)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxfilter.backend.batching import if_any, when
+from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import only_derivative
 from jaxfilter.core.pytree import choose
 from jaxfilter.core.status import Status, first_failure
@@ -76,8 +76,7 @@ def adaptive_resampling(
         # would be biased (Ścibior and Wood 2021).
         return parents, only_derivative(weights.logs[parents]) - math.log(n)
 
-    due = bool(least) if least in (0, 1) else weights.ess < least * n
-    return when(due, resampled, lambda: _kept(weights))
+    return _if_due(bool(least) if least in (0, 1) else weights.ess < least * n, resampled, weights)
 
 
 def tempered_resampling(weights: Weights, key: PRNGKeyArray) -> Offspring:
@@ -88,10 +87,9 @@ def tempered_resampling(weights: Weights, key: PRNGKeyArray) -> Offspring:
         parents = ancestors("systematic", key, tempered.normalised)
         return parents, (weights.logs - lax.stop_gradient(tempered.logs))[parents] - math.log(n)
 
-    # Inside a custom derivative, a branch that differs across a batch has no reverse mode.
-    due = tempered.ess < 0.8 * n
-    return if_any(due, lambda: choose(due, resampled(), _kept(weights)), lambda: _kept(weights))
+    return _if_due(tempered.ess < 0.8 * n, resampled, weights)
 
 
-def _kept(weights: Weights) -> Offspring:
-    return jnp.arange(len(weights.logs), dtype=jnp.int32), weights.logs
+def _if_due(due: Any, resampled: Callable[[], Offspring], weights: Weights) -> Offspring:
+    kept = jnp.arange(len(weights.logs), dtype=jnp.int32), weights.logs
+    return if_any(due, lambda: choose(due, resampled(), kept), lambda: kept, in_loop=True)

@@ -10,6 +10,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from jaxfilter.app.cluster import Cluster
+
 STUDY = """
 task = "study"
 model = "nonlinear_growth"
@@ -86,3 +88,20 @@ def test_bench_refuses_an_absent_device(command):
 def test_bench_names_its_device_and_precision(command):
     printed = command("bench", "--size", "0.001")
     assert "runs on the CPU" in printed and "(cpu), float32" in printed and "parallel" in printed
+
+
+@pytest.mark.parametrize(
+    ("flags", "used"), [([], "float32"), (["--precision", "float64"], "float64")]
+)
+def test_a_tpu_gets_float32_unless_the_precision_is_named(command, monkeypatch, flags, used):
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    command("monitor", "nile", "--out", "out", *flags)
+    assert f'precision = "{used}"' in Path("out/config.toml").read_text()
+
+
+def test_an_explicit_coordinator_listens_everywhere_and_asks_no_scheduler(monkeypatch):
+    calls = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda **options: calls.append(options))
+    Cluster("node1:4321", 2, 0).join()
+    assert calls[0]["coordinator_bind_address"] == "[::]:4321"
+    assert calls[0]["cluster_detection_method"] == "deactivate"

@@ -14,7 +14,7 @@ import pytest
 import jaxfilter as jf
 from tests.backend import workload
 
-TRICKS = "vectorised", "with_shared_gaps", "any_in_batch", "optimization_barrier", "bitcast"
+TRICKS = "vectorised", "with_shared_gaps", "any_in_batch", "optimization_barrier", "series_log"
 PACKAGE = Path(jf.__file__).parent
 
 

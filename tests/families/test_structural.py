@@ -99,3 +99,9 @@ def test_choice_of_order_does_not_depend_on_the_units():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jf.Structural(**arguments)
+
+
+def test_python_numbers_build_an_autoregression_in_float32_without_a_warning():
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        model = jf.Structural(trend=0, ar=1).build({"noise_var": 1.0, "ar_var": 3.0, "ar": [0.5]})
+    assert float(model.initial_cov[0, 0]) == pytest.approx(4)

@@ -52,3 +52,26 @@ def test_masked_values_are_missing():
     xs = np.ma.masked_equal([[1, -999, 3], [4, 5, 6]], -999)
     np.testing.assert_array_equal(jf.batch(jnp.nansum, xs), [4, 15])
     np.testing.assert_array_equal(jf.batch(lambda d: jnp.nansum(d["y"]), {"y": xs * 1.0}), [4, 15])
+
+
+def test_replications_with_another_kind_of_key_do_not_depend_on_the_chunk():
+    key = jax.random.key(1, impl="rbg")
+    draws = [jf.replicate(jax.random.normal, 6, key=key, chunk=chunk) for chunk in (2, 6)]
+    np.testing.assert_array_equal(*draws)
+
+
+def test_an_accelerators_chunks_follow_its_memory_and_not_the_progress_bar(monkeypatch):
+    class Accelerator(batch.Placement):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.on_host, self.workers, self.free_bytes = False, 1, 10**8
+
+    monkeypatch.setattr(batch, "Placement", Accelerator)
+    for size, chunks in ((10, 1), (10**5, 4)):
+        done = []
+        jf.batch(
+            lambda x, n=size: (x * jnp.ones(n))[0],
+            np.ones(200),
+            progress=lambda *r, d=done: d.append(r),
+        )
+        assert len(done) == chunks

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.backend.batching import when
+from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import only_derivative
 from jaxfilter.backend.fusion import fusion_barrier
 from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.core import weighted
 from jaxfilter.core.checks import one_of, whole_number
 from jaxfilter.core.model import general_form
-from jaxfilter.core.pytree import cast, replace, static
+from jaxfilter.core.pytree import cast, choose, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.types import TIME, Data, Key, Observation, Time
 from jaxfilter.dist.foreign import as_distribution
@@ -141,7 +141,10 @@ class Particle(GeneralMethod):
         def guided() -> tuple[Array, Array]:
             return jax.vmap(propose)(xs, jax.random.split(key, self.n))
 
-        return when(self.proposal is None or jnp.isnan(y).any(), bootstrap, guided)
+        if self.proposal is None:
+            return bootstrap()
+        gap = jnp.isnan(y).any()
+        return if_any(gap, lambda: choose(gap, bootstrap(), guided()), guided, in_loop=True)
 
     def for_model(self, model: Any, dtype: Any) -> Self:
         proposal = self.proposal

@@ -194,7 +194,9 @@ def _offspring(particles: Augmented, parents: Int[Array, " n"]) -> Augmented:
     """Once the diffuse part has been collapsed it is the same in all, and is not copied."""
     chosen, wide = jax.tree.map(lambda x: x[parents], particles), particles.augmentation
     is_open = wide is not None and wide.is_open.any()
-    copied = if_any(is_open, lambda: jax.tree.map(lambda x: x[parents], wide), lambda: wide)
+    copied = if_any(
+        is_open, lambda: jax.tree.map(lambda x: x[parents], wide), lambda: wide, in_loop=True
+    )
     return chosen._replace(augmentation=copied)
 
 

@@ -1,0 +1,62 @@
+"""The programs that are held to the accelerators: each method of the crossing table, and more."""
+
+import jax
+import numpy as np
+
+import jaxfilter as jf
+from tests.test_crossing import METHODS, model, promised
+
+KEY = jax.random.key(0)
+
+
+def of_method(name):
+    method = METHODS[name][0]
+
+    def program(y):
+        phi, y = 0.7 + 0 * y[0, 1], y[:, 0]
+
+        def score(phi):
+            return jf.log_likelihood(model(phi, method), y, method, key=KEY)
+
+        has_gradient = promised()[name, "log_likelihood"] == "grad"
+        states = [verb(model(phi, method), y, method, key=KEY) for verb in (jf.filter, jf.smooth)]
+        return states, score(phi), jax.grad(score)(phi) if has_gradient else None
+
+    return program
+
+
+def structural(y):
+    """A batch with diffuse states, in which each member has a model of its own."""
+
+    def member(y):
+        def built(q):
+            return jf.Structural(2).build({"trend_var": q, "noise_var": 1 + 0 * q})
+
+        q, y = 1 + y[0] ** 2, y[1:]
+        score = jax.value_and_grad(lambda q: jf.log_likelihood(built(q), y))(q)
+        return score, jf.log_likelihood(built(q), y), jf.smooth(built(q), y), jf.filter(built(q), y)
+
+    return jax.vmap(member, 1)(y)
+
+
+PROGRAMS = {name: of_method(name) for name in METHODS} | {
+    "structural": structural,
+    "fit": lambda y: jf.fit(jf.Structural(trend=1), y[:, 0]).log_likelihood,
+    "fit VARMA": lambda y: jf.fit(jf.VARMA(1, 1), y).log_likelihood,
+    "adaptive": lambda y: [
+        jf.adaptive.least_squares(y[:, 0], y[:, 1]).coefficients,
+        jf.adaptive.varma(y, 1, 1).ar,
+        jf.adaptive.varma(y, 1, estimator="triangular").ar,
+    ],
+    "background": lambda y: jf.background.remove(y[:, 0], 1.0, burn_in=2).background,
+    "variance": lambda y: jf.background.changing_variance(y[:, 0]).mean,
+    "monitor": lambda y: jf.monitor.run(y[:, 0]).level,
+}
+
+
+def data(name, dtype):
+    rows = {"background": 41, "fit VARMA": 41}.get(name, 15)
+    y = np.random.default_rng(0).normal(size=(rows, 2))
+    y[:, 0] += 5 * np.maximum(np.cos(0.7 * np.arange(rows)), 0) * (name == "background")
+    y[5] = np.nan
+    return y.astype(dtype)
