@@ -70,7 +70,7 @@ def legend_above(axes: Axes) -> None:
 
 def points(axes: Axes, values: pd.Series, **options: Any) -> None:
     """Draw observations as dots, which show the gaps and the values alone between two gaps."""
-    size = float(np.clip(50 / np.sqrt(len(values)), 1.0, 4.0))
+    size = float(np.clip(50 / np.sqrt(max(len(values), 1)), 1.0, 4.0))
     look: dict[str, Any] = {"marker": "o", "color": DATA, "ms": size, "mew": 0, "zorder": 3}
     axes.plot(_times(values), values, linestyle="none", **look | options)
 

@@ -29,7 +29,7 @@ def vectorised(function: Callable[..., Any], *arguments: Any, linear: bool = Fal
 def any_in_batch(flag: Bool[Array, "..."], in_loop: bool = False) -> Bool[Array, "..."]:
     """`flag`; under `vmap`, whether any member has it. A branch on this runs one side only.
 
-    An accelerator waits for the host at a branch, so there one that is `in_loop` is always taken.
+    A GPU waits for the host at a branch, so there one that is `in_loop` is always taken.
     """
     return _ANY.bind(flag, in_loop=in_loop)[0]
 
@@ -82,12 +82,12 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
 
 
 _VECTORISED = Mapped(
-    "vectorised", cpu=_in_groups, accelerator=functools.partial(members.plainly, run=scalars.run)
+    "vectorised", cpu=_in_groups, gpu=functools.partial(members.plainly, run=scalars.run)
 )
 _ANY: Any = calls.primitive(
     "any_in_batch",
     lambda flag, in_loop: [flag],
     lambda flag, in_loop: [flag],
-    accelerator=lambda flag, in_loop: [jnp.ones_like(flag) if in_loop else flag],
+    gpu=lambda flag, in_loop: [jnp.ones_like(flag) if in_loop else flag],
     primitive_batchers=lambda x, at, in_loop: (_ANY.bind(x[0].any(at[0]), in_loop=in_loop), [None]),
 )

@@ -44,7 +44,7 @@ class ProgramCache:
     def program(self, function: Any, settings: Any, arrays: Any) -> Callable[..., Any] | None:
         """One that is ready for these arrays, or None if this call cannot be kept."""
         leaves, structure = jax.tree.flatten(arrays)
-        if is_tracing(leaves) or jax.device_count() > 1 or jax.config.jax_default_device:
+        if is_tracing(leaves) or jax.device_count() > 1 or jax.config.values["jax_default_device"]:
             return None
         if any(isinstance(x, jax.Array) and x.devices() != {jax.devices()[0]} for x in leaves):
             return None  # programs are kept for the default device alone

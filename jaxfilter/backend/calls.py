@@ -61,29 +61,22 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
 
 @trick(plain=lambda *_, **__: None)
 def primitive(
-    name: str,
-    plainly: Any,
-    types: Any = None,
-    cpu: Any = None,
-    accelerator: Any = None,
-    **rules: Any,
+    name: str, plainly: Any, types: Any = None, cpu: Any = None, gpu: Any = None, **rules: Any
 ) -> Any:
     """It runs `plainly`, or in a platform's own way. `rules` go by the names of JAX's tables."""
 
-    def lowering(is_cpu: bool, context: Any, *values: Any, **params: Any) -> Any:
-        way = accelerator
-        if is_cpu and not compat.AS_ACCELERATOR:  # whose tricks do not survive XLA's partitioner
-            way = (
-                cpu if getattr(context.module_context.axis_context, "num_devices", 1) == 1 else None
-            )
+    def lowering(way: Any, context: Any, *values: Any, **params: Any) -> Any:
+        if way == "cpu":  # whose tricks do not survive XLA's partitioner
+            is_alone = getattr(context.module_context.axis_context, "num_devices", 1) == 1
+            way = gpu if compat.AS_GPU else cpu if is_alone else None
         return compat.lower_fun(way or plainly)(context, *values, **params)
 
     made = compat.Primitive(name)
     made.multiple_results = True
     made.def_impl(plainly)
     made.def_abstract_eval(types or (lambda *_, jaxpr, **__: [var.aval for var in jaxpr.outvars]))
-    compat.register_lowering(made, functools.partial(lowering, False))
-    compat.register_lowering(made, functools.partial(lowering, True), platform="cpu")
+    for platform, way in ((None, None), ("cpu", "cpu"), ("gpu", gpu)):
+        compat.register_lowering(made, functools.partial(lowering, way), platform=platform)
     for table, rule in rules.items():
         getattr(compat, table)[made] = rule
     return made

@@ -26,8 +26,8 @@ _PLACES |= {
     "jax._src.compilation_cache": "decompress_executable",
 }
 
-# Tests set this, to run on a CPU what is lowered for a GPU or a TPU.
-AS_ACCELERATOR = False
+# Tests set this, to run on a CPU what is lowered for a GPU.
+AS_GPU = False
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -1,4 +1,4 @@
-"""Loops for an accelerator, where each operation that cannot be fused is a kernel to launch.
+"""Loops for a GPU, where each operation that cannot be fused is a kernel to launch.
 
 A small step is written out in scalars, so that under `vmap` it is all elementwise, and several
 steps are fused. A larger one keeps its arrays, but its small products become sums that fuse.
@@ -22,8 +22,8 @@ from jaxfilter.backend.compat import opened
 from jaxfilter.backend.kernels import aligned, summed_products
 from jaxfilter.backend.lanes import ELEMENTWISE
 
-# The scalar operations in one turn of a loop. XLA's time to fuse them grows as the cube.
-_LARGEST_TURN, _MOST_STEPS = 1300, 16
+# In scalar operations, of a step and of a loop's turn. XLA's time to fuse grows as their cube.
+_LARGEST_STEP, _LARGEST_TURN, _MOST_STEPS = 1300, 2400, 16
 _SHORT = 4  # a loop of so few turns is always unrolled
 _FUSED_TERMS = 8192
 
@@ -98,7 +98,7 @@ def _scan(eqn: Any, arrays: list[Any]) -> list[Any]:
     body, length, reverse = (eqn.params[name] for name in ("jaxpr", "length", "reverse"))
     (count, carries), cost = scan_counts(eqn), _cost(opened(body))
     consts, carry, rows = arrays[:count], arrays[count : count + carries], arrays[count + carries :]
-    if cost > _LARGEST_TURN:
+    if cost > _LARGEST_STEP:
 
         def step(carry: list[Any], now: list[Any]) -> Any:
             results = run(*consts, *carry, *now, jaxpr=body)
@@ -115,7 +115,8 @@ def _scan(eqn: Any, arrays: list[Any]) -> list[Any]:
         return [list(x.flat) for x in _evaluate(_on_scalars, body, given, _split)]
 
     def turn(steps: int, packed: list[Array], now: list[Any]) -> Any:
-        shared, rows, outputs = [list(_split(x).flat) for x in consts], list(map(_split, now)), []
+        shared, rows = [list(_split(x).flat) for x in consts], list(map(_split, now))
+        outputs: list[Any] = []
         carry = _unpacked(packed, carried)
         for at in range(steps)[:: -1 if reverse else 1]:
             results = one_step(*shared, *carry, *(list(x[at : at + 1].flat) for x in rows))
@@ -129,7 +130,8 @@ def _scan(eqn: Any, arrays: list[Any]) -> list[Any]:
     carried, kept = types[:carries], types[carries:]
     fused = min(math.isqrt(length), _MOST_STEPS, int(_LARGEST_TURN // max(cost, 1)))
     spans = [(0, length - length % fused, fused), (length - length % fused, length, 1)]
-    carry, parts = _packed([[list(_split(x).flat) for x in carry]], carried), []
+    carry = _packed([[list(_split(x).flat) for x in carry]], carried)
+    parts: list[Any] = []
     for start, stop, steps in [span for span in spans if span[0] < span[1]][
         :: -1 if reverse else 1
     ]:
@@ -184,7 +186,7 @@ def _on_scalars(eqn: Any, given: list[Scalars]) -> list[Scalars]:
     if name in _REDUCTIONS and given[0].size:
         return [_reduced(_REDUCTIONS[name], given[0], params["axes"])]
     if name == "dot_general" and _terms(eqn):
-        a, b, axes = aligned(np, *given, params["dimension_numbers"])
+        a, b, axes = aligned(np, given[0], given[1], params["dimension_numbers"])
         return [_reduced(jnp.add, _each(jnp.multiply, a, b), axes)]
     if name == "iota":
         return [_split(np.indices(params["shape"], params["dtype"])[params["dimension"]])]
@@ -195,7 +197,8 @@ def _on_scalars(eqn: Any, given: list[Scalars]) -> list[Scalars]:
     if name == "dynamic_slice":
         return [_dynamic_slice(*given, **params)]
     if name == "scan" and params["length"]:
-        (count, carries), outputs = scan_counts(eqn), []
+        count, carries = scan_counts(eqn)
+        outputs: list[Any] = []
         consts, carry = given[:count], given[count : count + carries]
         for at in range(params["length"])[:: -1 if params["reverse"] else 1]:
             now = [x[at, ...] for x in given[count + carries :]]
@@ -257,7 +260,8 @@ def _broadcast(x: Scalars, *, shape: Any, broadcast_dimensions: Any, **_: Any) -
 
 
 def _slice(x: Scalars, *, start_indices: Any, limit_indices: Any, strides: Any) -> Scalars:
-    return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...]
+    where: Any = *map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...
+    return x[where]
 
 
 _ALSO_ELEMENTWISE = {"any_in_batch", "clamp", "expm1", "log1p", "pow", "tan", "tanh"}

@@ -113,5 +113,5 @@ class _Local(Mapped):
 
 
 _LOCAL = _Local("on_each_device", _types)
-for platform in (None, "cpu") if _LOCAL.primitive else ():
+for platform in (None, "cpu", "gpu") if _LOCAL.primitive else ():
     compat.register_lowering(_LOCAL.primitive, _lowering, platform=platform)

@@ -1,4 +1,4 @@
-"""A function with another way for accelerators, which is traced only if it is lowered for one."""
+"""A function with another way for a GPU, which is traced only if it is lowered for one."""
 
 import functools
 from collections.abc import Callable
@@ -37,7 +37,7 @@ def _batched(values: Any, axes: Any, *, jaxpr: Any, variant: Any) -> Any:
 _VARIANT = calls.primitive(
     "with_variant",
     calls.run,
-    accelerator=lambda *values, jaxpr, variant: variant(*values),
+    gpu=lambda *values, jaxpr, variant: variant(*values),
     primitive_batchers=_batched,
     primitive_jvps=lambda *pair, jaxpr, variant: jvp_of_moving(
         functools.partial(calls.run, jaxpr=jaxpr), *pair

@@ -14,7 +14,8 @@ from jaxfilter.backend.sharing import Observed
 from jaxfilter.core import linalg
 from jaxfilter.core.types import Data
 from jaxfilter.gaussian import initial, passes
-from jaxfilter.gaussian.system import System, all_rows, unpadded
+from jaxfilter.gaussian.recursions import covariance_step
+from jaxfilter.gaussian.system import Steps, System, unpadded
 
 _SPAN = 8
 
@@ -31,9 +32,14 @@ def loses_digits(observed: Observed, y: Data, system: System, _: None) -> Bool[A
     """Whether the rounding of some update is a noticeable share of a variance that it leaves."""
     system, steps = unpadded(system, y, observed)
     start, eps = initial.split(system), linalg.epsilon(y)
-    state = passes.Covariance(start.cov, None)
-    gains, left = passes.covariances(steps.prepared(), state, lambda *x: linalg.diagonal(x[2]))[1:]
-    removed = gains.gain**2 * linalg.reciprocal(gains.precision, gains.precision > 0)[..., None]
-    # Joseph's form protects a state that is observed by itself.
-    rounding = eps * (removed * jnp.abs(1 - gains.gain * all_rows(steps.H))).sum(1)
-    return (rounding > eps ** (1 / 3) * (left + 1 / start.leverage)).any()
+
+    def step(carry: tuple[Array, Array], now: Steps) -> tuple[Any, None]:
+        P, (gain, precision, _) = covariance_step(now, carry[0])
+        removed = gain**2 * linalg.reciprocal(precision, precision > 0)[:, None]
+        # Joseph's form protects a state that is observed by itself.
+        rounding = eps * (removed * jnp.abs(1 - gain * now.H)).sum(0)
+        excess = rounding - eps ** (1 / 3) * (linalg.diagonal(P) + floor)
+        return now.held((P, jnp.maximum(carry[1], excess.max())), carry), None
+
+    floor, first = 1 / start.leverage, (start.cov, jnp.zeros((), y.dtype))
+    return passes.sweep(step, first, steps.prepared(), len(steps))[0][1] > 0

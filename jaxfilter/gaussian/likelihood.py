@@ -73,7 +73,7 @@ def _sums(system: System, y: Data, observed: Observed, options: Options) -> Sums
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @full_precision
 def log_likelihood(system: System, y: Data, observed: Observed, options: Options) -> Array:
-    # An accelerator gains nothing from steps that a branch can skip.
+    # A GPU gains nothing from steps that a branch can skip.
     fast, plain = (functools.partial(way, options=options) for way in (_sums, plain_sums))
     return with_variant(fast, plain, system, y, observed).log_likelihood(options.concentrate)
 

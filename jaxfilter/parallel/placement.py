@@ -99,8 +99,7 @@ def _sharded(mesh: Mesh) -> Any:
 
 def on_host(x: Any) -> Any:
     """An array without its layout on a mesh."""
-    if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(
-            np.asarray(jax.random.key_data(x)), impl=jax.random.key_impl(x)
-        )
-    return np.asarray(x)
+    if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return np.asarray(x)
+    data = on_host(jax.random.key_data(x))
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))

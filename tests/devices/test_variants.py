@@ -1,4 +1,4 @@
-"""What is lowered for an accelerator, run on the CPU."""
+"""What is lowered for a GPU, run on the CPU."""
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ def cases():
 @pytest.mark.parametrize(("name", "dtype"), list(cases()))
 def test_it_equals_the_cpus_own_program(name, dtype, monkeypatch):
     y, programs = data(name, dtype), []
-    for as_accelerator in (False, True):
-        monkeypatch.setattr(compat, "AS_ACCELERATOR", as_accelerator)
+    for as_gpu in (False, True):
+        monkeypatch.setattr(compat, "AS_GPU", as_gpu)
         programs.append(jax.jit(lambda y: PROGRAMS[name](y)).lower(y))
     assert programs[0].as_text() != programs[1].as_text()
     expected, found = (jax.tree.leaves(program.compile()(y)) for program in programs)

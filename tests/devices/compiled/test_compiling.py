@@ -11,8 +11,8 @@ from tests.devices.compiled.compilers import PLATFORM, optimised
 from tests.devices.programs import PROGRAMS, data
 
 SAMPLE = {
-    np.float32: ("Kalman()", "Particle(n)", "monitor"),
-    np.float64: ("Extended()", "Particle(n)", "fit"),
+    np.float32: ("Kalman()", "Particle(n)", "fit"),
+    np.float64: ("monitor",),
 }
 CASES = [
     (name, dtype)

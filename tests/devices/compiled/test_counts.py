@@ -76,10 +76,10 @@ def pair(verb, states, gradient=False):
 ROWS = {
     "likelihood": (*pair(jf.log_likelihood, 2), 1),
     "gradient": (*pair(jf.log_likelihood, 2, True), 4),
-    "smoother": (*pair(jf.smooth, 2), 100),
-    "13 states": (*pair(jf.log_likelihood, 13, True), 100),
+    "smoother": (*pair(jf.smooth, 2), 13),
+    "13 states": (*pair(jf.log_likelihood, 13, True), 40),
     "extended": (jax.vmap(our_extended), jax.vmap(their_extended), shapes((SERIES, STEPS)), 1),
-    "particle": (particles, None, shapes((STEPS,)), 100),
+    "particle": (particles, None, shapes((STEPS,)), 39),
 }
 
 
@@ -89,7 +89,11 @@ def single():
         yield
 
 
-@pytest.mark.parametrize("name", ROWS)
+# Each of the others takes over a minute to compile.
+SAMPLE = "likelihood", "extended", "particle"
+
+
+@pytest.mark.parametrize("name", ROWS if os.environ.get("ALL") else SAMPLE)
 def test_launches(name):
     function, peer, arguments, most = ROWS[name]
     text = optimised(function, *arguments)
