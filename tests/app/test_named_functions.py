@@ -54,8 +54,8 @@ def test_own_model_is_fitted_and_reruns(job, command):
     assert Path("again/series.csv").read_bytes() == Path("o/series.csv").read_bytes()
 
 
-def test_built_in_model_turns_doubts_into_notes(job):
-    assert job(GROWTH + PARTICLE).count("Note: In some row, fewer than 2 particles") == 1
+def test_built_in_model_turns_warnings_into_notes(job):
+    assert job(GROWTH + PARTICLE).count("Note: At some time, fewer than 2 particles") == 1
     series = pd.read_csv("o/series.csv")
     assert (series["smoothed_lower"] <= series["smoothed_upper"]).all()
 

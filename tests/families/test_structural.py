@@ -1,5 +1,8 @@
 """`jf.Structural` and `jf.select` against statsmodels and penalised least squares."""
 
+import warnings
+
+import jax
 import numpy as np
 import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
