@@ -177,7 +177,7 @@ def test_second_derivative_matches_differences():
 def test_stream_scan_and_vmap_agree():
     model = random_model(0, 3, 2, 9, [True, False, True])
     ys = np.stack([random_data(seed, 8, 2) for seed in range(3)])
-    ys[1, :4] = np.nan  # this member's opening ends later than the others'
+    ys[1, :4] = np.nan  # this member's diffuse phase ends later than the others'
     for verb in (jf.filter, jf.smooth):
         together = jax.vmap(verb, (None, 0))(model, ys)
         for member, y in enumerate(ys):
@@ -190,7 +190,7 @@ def test_stream_scan_and_vmap_agree():
         assert_close(estimate.cov, scanned.cov[t])
     assert_close(state.log_likelihood, scanned.log_likelihood)
     state, _ = jf.step(model, state, ys[0, 0])
-    with pytest.raises(jf.NumericalError, match="passed the last row"):
+    with pytest.raises(jf.NumericalError, match="past the last row"):
         jf.step(model, state, ys[0, 0])
 
 
