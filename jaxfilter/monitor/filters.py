@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.backend import series
-from jaxfilter.gaussian import mixtures
 from jaxfilter.gaussian.recursions import joseph, outer
 
 Each = Float[Array, "*filters"]
@@ -87,8 +86,10 @@ class Filters(NamedTuple):
 
     def merged(self, weights: Each) -> "Filters":
         """One filter with the moments of the mixture."""
-        moments = mixtures.merge(self.mean.T, self.cov.T, weights)
-        return Filters(*moments, *((x * weights).sum(-1) for x in self[2:]))
+        # `gaussian.mixtures.merge` wants the filters on the first axis, and transposing is slow.
+        mean = (self.mean * weights).sum(-1)
+        spread = outer(*(self.mean - mean[:, None],) * 2)
+        return Filters(mean, *((x * weights).sum(-1) for x in (self.cov + spread, *self[2:])))
 
     def repeated(self, count: int) -> "Filters":
         return Filters(*(jnp.repeat(x[..., None], count, -1) for x in self))

@@ -43,3 +43,12 @@ def test_a_checkpoint_passes_over_padding_that_holds_nan():
     plain, lean = (score(np.array([[1, 1, 1, np.nan]] * 2), flag) for flag in (False, True))
     assert lean[0] == pytest.approx(-5.2076482) and np.isfinite(lean[1]).all()
     np.testing.assert_allclose(lean[1], plain[1], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_plain_fit_turns_to_the_square_root():
+    start = {"trend_var": jf.fixed(100.0), "noise_var": jf.positive(1.0)}
+    fit = jf.fit(jf.Structural(3), np.float32(30 * Y), start=start)
+    model = jf.Structural(3).build({name: float(value) for name, value in fit.params.items()})
+    assert fit.converged and fit.method.square_root
+    assert fit.log_likelihood == pytest.approx(float(jf.log_likelihood(model, 30 * Y)), abs=2e-3)
