@@ -105,6 +105,11 @@ def check_rows(model: Model, rows: int, need: str) -> None:
         raise ValueError(f"the model's time-varying arrays have {model.rows} rows, but {need}")
 
 
+def model_failures(model: Model, times: Array) -> list[tuple[Array, Status]]:
+    """What may be wrong with the model itself at these time steps, for `first_failure`."""
+    return [(~model.is_valid(), Status.INVALID_MODEL), (~model.covers(times), Status.PAST_LAST_ROW)]
+
+
 def overall_status(
     model: Model, times: Array, y: Array, total: Array, own: ArrayLike, mean: Any, *spreads: Any
 ) -> Array:
@@ -113,8 +118,7 @@ def overall_status(
     for spread in jax.tree.leaves(spreads):
         broken |= jnp.isnan(spread).any()
     return first_failure(
-        (~model.is_valid(), Status.INVALID_MODEL),
-        (~model.covers(times), Status.PAST_LAST_ROW),
+        *model_failures(model, times),
         (jnp.isinf(y).any(), Status.INVALID_DATA),
         ((own == Status.NO_DENSITY) | (own == Status.NO_VARIANCE), own),
         (jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),

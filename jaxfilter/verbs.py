@@ -13,6 +13,7 @@ from jaxfilter.arguments import (
     arguments,
     check_rows,
     first_steps,
+    model_failures,
     overall_status,
     specialised,
 )
@@ -267,11 +268,7 @@ def _forecast(steps: int, method: Method, model: Model, y: Data, key: Key, save:
 @compiled(settings=1)
 def _log_likelihood(checkpoint: bool, method: Method, model: Model, y: Data, key: Key) -> Any:
     value, own = method.for_data(model, y).log_likelihood(model, y, key, *[True] * checkpoint)
-    failure = first_failure(
-        (~model.is_valid(), Status.INVALID_MODEL),
-        (~model.covers(first_steps(len(y))), Status.PAST_LAST_ROW),
-        (~has_result(own), own),
-    )
+    failure = first_failure(*model_failures(model, first_steps(len(y))), (~has_result(own), own))
     warning = first_failure((jnp.isnan(value), Status.NOT_FINITE), (jnp.isfinite(value), own))
     # Multiplying spoils the gradient too, where `where` would leave it a plausible 0.
     return value * jnp.where(failure == Status.OK, 1, jnp.nan), first_of(failure, warning)
@@ -290,10 +287,7 @@ def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) ->
 @compiled(settings=1)
 def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
     simulation = model.simulate(steps, key)
-    failure = first_failure(
-        (~model.is_valid(), Status.INVALID_MODEL),
-        (~model.covers(first_steps(steps)), Status.PAST_LAST_ROW),
-    )
+    failure = first_failure(*model_failures(model, first_steps(steps)))
     finite = jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all()
     simulation = jax.tree.map(lambda x: jnp.where(failure == Status.OK, x, jnp.nan), simulation)
     return simulation, first_of(failure, first_failure((~finite, Status.NOT_FINITE)))

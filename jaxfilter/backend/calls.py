@@ -44,6 +44,17 @@ def operations(jaxpr: Any) -> Iterator[Any]:
             yield from operations(inner)
 
 
+def bind(eqn: Any, *arrays: Any) -> list[Any]:
+    """An equation's results on these arrays, as a list even if it has one."""
+    results = eqn.primitive.bind(*arrays, **eqn.params)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def callee(eqn: Any) -> Any:
+    """The program that an equation in `CALLS` runs."""
+    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+
+
 def is_literal(atom: Any) -> bool:
     return hasattr(atom, "val")
 

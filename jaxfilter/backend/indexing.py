@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxfilter.backend import calls
 from jaxfilter.backend.calls import CALLS, is_literal, nested_programs, operations, scan_counts
 from jaxfilter.backend.compat import opened
 
@@ -42,7 +43,7 @@ def _apply(eqn: Any, given: list[Entry]) -> list[Entry]:
     name, params, values = eqn.primitive.name, eqn.params, [value for value, _ in given]
     flag, results = _any(given), [None] * len(eqn.outvars)
     if name in CALLS:
-        return _follow(params.get("jaxpr") or params["call_jaxpr"], given)
+        return _follow(calls.callee(eqn), given)
     if name in ("cond", "select_n") and values[0] is not None:
         cases = [_any(_follow(branch, given[1:])) for branch in params.get("branches", ())]
         cases = cases or [flag for _, flag in given[1:]]
@@ -56,8 +57,7 @@ def _apply(eqn: Any, given: list[Entry]) -> list[Entry]:
     elif name in ("dynamic_slice", "gather") and all(x is not None for x in values[1:]):
         flag |= _is_outside(eqn, values[1:])
     if all(x is not None for x in values) and not (eqn.effects or any(nested_programs(eqn))):
-        found = eqn.primitive.bind(*values, **params)
-        results = found if eqn.primitive.multiple_results else [found]
+        results = calls.bind(eqn, *values)
     return [(result, flag) for result in results]
 
 

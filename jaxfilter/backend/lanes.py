@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxfilter.backend import calls
 from jaxfilter.backend.calls import CALLS, is_literal, nested_programs, scan_counts
 from jaxfilter.backend.compat import opened
 from jaxfilter.backend.fusion import fusion_barrier
@@ -112,13 +113,9 @@ def _settled(eqn: Any, given: Flags, widths: list[int] | None = None) -> tuple[F
 def _apply(eqn: Any, arrays: list[Any], given: Flags, made: Flags, lanes: int) -> Sequence[Any]:
     name, params = eqn.primitive.name, eqn.params
     if name in CALLS:
-        inner = params.get("jaxpr") or params["call_jaxpr"]
-        return evaluate(inner, given, made, lanes, *arrays)
+        return evaluate(calls.callee(eqn), given, made, lanes, *arrays)
 
-    def bind(*arrays: Any) -> Any:
-        results = eqn.primitive.bind(*arrays, **params)
-        return results if eqn.primitive.multiple_results else [results]
-
+    bind = functools.partial(calls.bind, eqn)
     if not any(given):
         return bind(*arrays)
     if name == "any_in_batch":

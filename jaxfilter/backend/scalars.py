@@ -53,12 +53,7 @@ def _called(eqn: Any) -> Any:
         types = (calls.example(var.aval) for var in eqn.invars)
         return jax.make_jaxpr(eqn.params["variant"])(*types)
     is_call = eqn.primitive.name in (*CALLS, "one_kernel")
-    return (eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]) if is_call else None
-
-
-def _bind(eqn: Any, arrays: Any) -> list[Any]:
-    results = eqn.primitive.bind(*arrays, **eqn.params)
-    return results if eqn.primitive.multiple_results else [results]
+    return calls.callee(eqn) if is_call else None
 
 
 def _on_arrays(eqn: Any, arrays: list[Any]) -> list[Any]:
@@ -71,7 +66,7 @@ def _on_arrays(eqn: Any, arrays: list[Any]) -> list[Any]:
             return lax.switch(arrays[0], branches, *arrays[1:])
     if name == "dot_general" and _terms(eqn) <= _FUSED_TERMS:
         return summed_products(*arrays, **eqn.params)
-    return _bind(eqn, arrays)
+    return calls.bind(eqn, *arrays)
 
 
 def _terms(eqn: Any) -> int:
@@ -182,7 +177,7 @@ def _on_scalars(eqn: Any, given: list[Scalars]) -> list[Scalars]:
         moved = _MOVES[name](*given, **params)
         return moved if eqn.primitive.multiple_results else [moved]
     if name in ELEMENTWISE or name in _ALSO_ELEMENTWISE:
-        return [_each(lambda *x: _bind(eqn, x)[0], *given)]
+        return [_each(lambda *x: calls.bind(eqn, *x)[0], *given)]
     if name in _REDUCTIONS and given[0].size:
         return [_reduced(_REDUCTIONS[name], given[0], params["axes"])]
     if name == "dot_general" and _terms(eqn):
@@ -210,7 +205,7 @@ def _on_scalars(eqn: Any, given: list[Scalars]) -> list[Scalars]:
         sides = (_evaluate(_on_scalars, one, given[1:], _split) for one in params["branches"])
         return [_each(lax.select_n, given[0], *cases) for cases in zip(*sides, strict=True)]
     arrays = [_whole(x, var.aval) for x, var in zip(given, eqn.invars, strict=True)]
-    return list(map(_split, _bind(eqn, arrays)))
+    return list(map(_split, calls.bind(eqn, *arrays)))
 
 
 def _shaped(scalars: Any, shape: tuple[int, ...]) -> Scalars:
