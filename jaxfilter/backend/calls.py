@@ -16,7 +16,8 @@ from jaxfilter.backend import compat
 from jaxfilter.backend.compat import opened, trick
 from jaxfilter.backend.derivatives import rebuilt
 
-CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2", "with_variant"}
+CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+CALLS |= {"unrolled", "with_variant"}
 
 
 def traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:

@@ -40,7 +40,8 @@ _ARITHMETIC = set(
 # These may be of any size, as they only pass an array on, or write one row of it.
 _PASSING = set(
     """broadcast_in_dim closed_call cond custom_jvp_call dynamic_update_slice jit
-    one_kernel remat2 reshape scan squeeze transpose while with_variant""".split()  # noqa: SIM905
+    one_kernel remat2 reshape scan squeeze transpose unrolled while
+    with_variant""".split()  # noqa: SIM905
 )
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 

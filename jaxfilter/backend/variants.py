@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 
-from jaxfilter.backend import calls
+from jaxfilter.backend import calls, compat
 from jaxfilter.backend.compat import trick
 from jaxfilter.backend.derivatives import jvp_of_moving
 from jaxfilter.backend.kernels import shared_where_possible
 from jaxfilter.backend.tracing import full_precision
+
+# Unrolling trebles the time to compile, which a short loop or a large step would not repay.
+_STEPS, _LONG, _LARGEST_STEP = 8, 256, 2000
 
 
 @trick(plain=lambda function, variant, *arguments: function(*arguments))
@@ -30,16 +33,40 @@ def with_variant(function: Callable[..., Any], variant: Callable[..., Any], *arg
     return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-def _batched(values: Any, axes: Any, *, jaxpr: Any, variant: Any) -> Any:
+@trick(plain=compat.call)
+def unrolled_on_gpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. Steps in one turn of a loop share the kernels that store results."""
+    jaxpr, consts, results = calls.traced(function, *arguments)
+    run = calls.run if jaxpr.effects else _UNROLLED.bind
+    found = run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(results), found)
+
+
+def _unrolled(*values: Any, jaxpr: Any) -> list[Any]:
+    def rewritten(jaxpr: Any) -> Any:
+        return jaxpr.replace(eqns=[eqn.replace(params=settings(eqn)) for eqn in jaxpr.eqns])
+
+    def settings(eqn: Any) -> dict[str, Any]:
+        if eqn.primitive.name == "one_kernel":
+            return eqn.params | {"jaxpr": rewritten(eqn.params["jaxpr"])}
+        if eqn.primitive.name != "scan" or eqn.params["length"] < _LONG:
+            return eqn.params
+        size = sum(1 for _ in calls.operations(compat.opened(eqn.params["jaxpr"])))
+        return eqn.params | {"unroll": _STEPS if size <= _LARGEST_STEP else 1}
+
+    return calls.run(*values, jaxpr=rewritten(jaxpr))
+
+
+def _batched(values: Any, axes: Any, *, jaxpr: Any, **_: Any) -> Any:
     return shared_where_possible(functools.partial(calls.run, jaxpr=jaxpr), values, axes)
 
 
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, **_: Any) -> Any:
+    return jvp_of_moving(functools.partial(calls.run, jaxpr=jaxpr), primals, tangents)
+
+
+_RULES: dict[str, Any] = {"primitive_batchers": _batched, "primitive_jvps": _jvp}
 _VARIANT = calls.primitive(
-    "with_variant",
-    calls.run,
-    gpu=lambda *values, jaxpr, variant: variant(*values),
-    primitive_batchers=_batched,
-    primitive_jvps=lambda *pair, jaxpr, variant: jvp_of_moving(
-        functools.partial(calls.run, jaxpr=jaxpr), *pair
-    ),
+    "with_variant", calls.run, gpu=lambda *values, jaxpr, variant: variant(*values), **_RULES
 )
+_UNROLLED = calls.primitive("unrolled", calls.run, gpu=_unrolled, dce_rules=calls.pruned, **_RULES)

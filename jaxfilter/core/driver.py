@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter.backend.batching import vectorised
+from jaxfilter.backend.variants import unrolled_on_gpu
 from jaxfilter.core import loops
 from jaxfilter.core.linalg import Sum
 from jaxfilter.core.loops import PerStep
@@ -57,5 +58,5 @@ def scan(
         return loops.scan(step, carry, inputs, len(y) - start, start=start)
 
     arguments = (belief, Sum.of(jnp.zeros((), y.dtype))), (method, model, PerStep(y))
-    (belief, total), kept = vectorised(run, *arguments) if method.is_small else run(*arguments)
+    (belief, total), kept = (vectorised if method.is_small else unrolled_on_gpu)(run, *arguments)
     return belief, total.value, kept

@@ -5,6 +5,7 @@ particle gets one offspring for each point on its tile. The tiles' ends are adde
 point, which is exact: a zero weight gets no room, and float32 loses nothing over 10⁷ particles.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from jaxfilter.backend import random
 from jaxfilter.backend.fusion import fusion_barrier
+from jaxfilter.backend.variants import with_variant
 
 # A unit interval holds a Poisson(1) number of points, and over 31 with probability 10⁻³⁶.
 _SEARCH_STEPS = (16, 8, 4, 2, 1)
@@ -57,9 +59,20 @@ def _place(turn: Int[Array, "..."], size: int) -> Int[Array, "..."]:
 
 
 def _running_sum(sizes: Float[Array, " n"], add: Callable[..., Array] = _sum_in_turn) -> _Positions:
+    in_one, in_two = (functools.partial(way, add=add) for way in (_in_one_word, _in_two_words))
     if jax.dtypes.canonicalize_dtype(jnp.int64) == jnp.int64:
-        total = add((sizes * 2.0**32).astype(jnp.int64))
-        return _Positions((total >> 32).astype(jnp.int32), total.astype(jnp.uint32))
+        # A TPU's compiler runs out of memory on a running sum of 64 bits.
+        return lax.platform_dependent(sizes, tpu=in_two, default=in_one)
+    # On a GPU each sum is four kernels.
+    return with_variant(in_two, jax.enable_x64(True)(in_one), sizes)
+
+
+def _in_one_word(sizes: Float[Array, " n"], add: Callable[..., Array]) -> _Positions:
+    total = add((sizes * 2.0**32).astype(jnp.int64))
+    return _Positions((total >> 32).astype(jnp.int32), total.astype(jnp.uint32))
+
+
+def _in_two_words(sizes: Float[Array, " n"], add: Callable[..., Array]) -> _Positions:
     whole = jnp.floor(sizes)
     part = ((sizes - whole) * 2.0**32).astype(jnp.uint32)
     fraction = add(part)

@@ -14,6 +14,7 @@ class Weights(NamedTuple):
 
     logs: Float[Array, " n"]
     normalised: Float[Array, " n"]
+    ess: Float[Array, ""]
 
     @classmethod
     def of(cls, logs: Float[Array, " n"]) -> tuple["Weights", Float[Array, ""]]:
@@ -26,8 +27,5 @@ class Weights(NamedTuple):
 
         sizes = fusion_barrier(lambda logs: jnp.exp(shifted(logs)), logs)
         total = sizes.sum()
-        return cls(shifted(logs) - jnp.log(total), sizes * (1 / total)), peak + jnp.log(total)
-
-    @property
-    def ess(self) -> Float[Array, ""]:
-        return 1 / (self.normalised**2).sum()
+        normalised, ess = sizes * (1 / total), total**2 / (sizes**2).sum()
+        return cls(shifted(logs) - jnp.log(total), normalised, ess), peak + jnp.log(total)

@@ -80,7 +80,7 @@ ROWS = {
     "smoother": (*pair(jf.smooth, 2), 4),
     "13 states": (*pair(jf.log_likelihood, 13, True), 40),
     "extended": (jax.vmap(our_extended), jax.vmap(their_extended), shapes((SERIES, STEPS)), 1),
-    "particle": (particles, None, shapes((STEPS,)), 39),
+    "particle": (particles, None, shapes((STEPS,)), 25),
 }
 
 
