@@ -1,8 +1,11 @@
-"""Two standard detectors. Unlike the monitor, each is told the true variances."""
+"""Three other detectors. Unlike the monitor, each is told the true variances."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm
+
+import jaxfilter as jf
 
 LONGEST_RUN, RECENT = 200, 32
 
@@ -44,3 +47,33 @@ def bocpd(y, hazard, wander):
         ), alarm
 
     return lax.scan(step, fresh(y[0]), y)[1]
+
+
+def particle(y, threshold, wander, particles=1000, hazard=0.005):
+    """The comparison that the paper proposes: Kitagawa's filter, with changes and outliers.
+
+    A state is the level, its slope, the rows left in which a change is recent, and whether it is.
+    """
+
+    def transition(x, v, t):
+        change = v[0] > norm.isf(hazard)
+        slope = jnp.where(change & (v[1] > 0), 0.2 * v[2], x[1])
+        level = x[0] + slope + wander * v[3] + (change & (v[1] <= 0)) * 6 * v[2]
+        left = jnp.where(change, RECENT, x[2] - 1)
+        return jnp.array([level, slope, left, left > 0])
+
+    model = jf.StateSpace(
+        initial=jf.dist.Normal(y[0] * jnp.eye(4)[0], jnp.array([1, 1e-6, 1e-6, 1e-6])),
+        transition=transition,
+        transition_noise=jf.dist.Normal(jnp.zeros(4)),
+        observation=lambda x, t: jf.dist.Mixture(
+            [0.99, 0.01], [jf.dist.Normal(x[0], 1.0), jf.dist.Normal(x[0], 10.0)]
+        ),
+    )
+    chances = jf.filter(model, y, jf.Particle(particles), key=jax.random.key(0)).mean[:, 3]
+
+    def step(is_armed, chance):
+        alarm = is_armed & (chance > threshold)
+        return (is_armed | (chance < 0.3)) & ~alarm, alarm
+
+    return lax.scan(step, True, chances)[1]

@@ -1,4 +1,4 @@
-"""Detection delay against the rate of false alarms, beside CUSUM and BOCPD."""
+"""Detection delay against the rate of false alarms, beside the paper's method and three others."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from daumer_baselines import bocpd, cusum
+from daumer_baselines import bocpd, cusum, particle
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
@@ -16,10 +16,16 @@ from jaxfilter.app.terminal import aligned
 WANDER, ONSET, HORIZON = 0.05, 300, 50
 DETECTORS = {
     "monitor": (lambda y, x: jf.monitor.run(y, quiet_rows=x).alarm, [500, 1000, 2000, 5000]),
+    "Daumer": (
+        lambda y, x: jf.monitor.run(y, quiet_rows=x, method="daumer").alarm,
+        [500, 1000, 2000, 5000],
+    ),
+    "particle filter": (lambda y, x: particle(y, x, WANDER), [0.6, 0.9, 0.99]),
     "CUSUM": (lambda y, x: cusum(y, x, WANDER), [4, 5, 6, 7, 9]),
     "BOCPD": (lambda y, x: bocpd(y, x, WANDER), [0.3, 0.1, 0.03, 0.01, 0.001]),
 }
-COLOURS = dict(zip(DETECTORS, (plots.ESTIMATE, plots.FORECAST, plots.FILTERED), strict=True))
+_COLOURS = plots.ESTIMATE, plots.DATA, "tab:purple", plots.FORECAST, plots.FILTERED
+COLOURS = dict(zip(DETECTORS, _COLOURS, strict=True))
 CHANGES = "5σ step", "0.2σ ramp"
 BACKGROUNDS = "clean", "with spikes"
 

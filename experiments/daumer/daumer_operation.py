@@ -18,13 +18,19 @@ def run(seed: int) -> dict[str, Any]:
     rng, rows = np.random.default_rng(seed), np.arange(900)
     rate = np.interp(rows, list(RATES), list(RATES.values())) + 25 * (rows == OUTLIER_ROW)
     rate += rng.normal(size=900) + 0.05 * rng.normal(size=900).cumsum()
-    result = watched(pd.Series(rate.round()), MonitorConfig(task="monitor", file="simulated"))
-    past = result.past
-    changes = past["change_index"][past["alarm"]].tolist()
-    outliers = past.index[past["outlier_probability"] > 0.5].tolist()
-    return {
-        "lines": [f"Changes at rows {changes}", f"Outliers at rows {outliers}"],
-        "summary": {"changes": changes, "outliers": outliers},
-        "table": past.reset_index(names="row"),
-        "figures": {"operation.png": draw("Simulated heart rate", result, 0.5)},
-    }
+    lines, summary, tables, figures = [], {}, {}, {}
+    for method in ("robust", "daumer"):
+        config = MonitorConfig(task="monitor", file="simulated", method=method)
+        result = watched(pd.Series(rate.round()), config)
+        tables[method] = past = result.past
+        found = {
+            "alarms": past.index[past["alarm"]].tolist(),
+            "changes": past["change_index"][past["alarm"]].tolist(),
+            "outliers": past.index[past["outlier_probability"] > 0.5].tolist(),
+        }
+        lines += [f"{method}: {name} at rows {rows}" for name, rows in found.items()]
+        summary |= found if method == "robust" else {method: found}
+        name = "operation.png" if method == "robust" else "daumer.png"
+        figures[name] = draw(f"Simulated heart rate: {method}", result, 0.5)
+    table = pd.concat(tables, names=["method", "row"]).reset_index()
+    return {"lines": lines, "summary": summary, "table": table, "figures": figures}

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from kitagawa_common import gaussian_walk, jumping_trend, panels, table_lines
+from kitagawa_common import gaussian_walk, jumping_trend, table_lines
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter.app import plots
@@ -24,9 +26,11 @@ REPORTED_ROWS = (10, 50, 100, 200, 500)
 
 def run(seed: int, particles: int, rows: int) -> dict[str, Any]:
     y = jumping_trend(seed, rows)[1]
-    figure, grid = panels(f"The ancestors of {particles:,} particles", 2, 1)
-    figure.set_figheight(7.5)
-    top, bottom = grid[:, 0]
+    figure = Figure(figsize=(11, 7.5))
+    figure.suptitle(f"The ancestors of {particles:,} particles", x=0.01, ha="left", fontsize=11.5)
+    axes = figure.subplot_mosaic([["paths", "density"], ["counts"] * 2], width_ratios=[4, 1])
+    top, bottom = axes["paths"], axes["counts"]
+    axes["density"].sharey(top)
     table = pd.DataFrame({"n": np.arange(1, rows + 1)})
     for (name, options), colour in zip(SCHEMES.items(), COLOURS, strict=True):
         xs, parents = _history(jf.Particle(particles, **options), y, jax.random.key(seed))
@@ -34,6 +38,7 @@ def run(seed: int, particles: int, rows: int) -> dict[str, Any]:
         bottom.loglog(table["n"], table[name], color=colour, label=name)
         if not top.collections:
             _draw_paths(top, xs[:100], parents[:100])
+            _draw_first_state(axes["density"], y, xs, parents)
     bottom.set(title="Distinct values of the first state", xlabel="Rows taken in")
     bottom.xaxis.set_major_formatter("{x:g}")
     bottom.yaxis.set_major_formatter("{x:g}")
@@ -69,6 +74,33 @@ def _distinct_first_states(parents: np.ndarray) -> list[int]:
         origins = origins[row]
         counts.append(len(np.unique(origins)))
     return counts
+
+
+def _draw_first_state(axes: Axes, y: np.ndarray, xs: np.ndarray, parents: np.ndarray) -> None:
+    """Its exact smoothed density, and its values on the paths that reach rows 10 and the last."""
+    exact = jf.smooth(gaussian_walk(), y)
+    law = stats.norm(float(exact.mean[0, 0]), float(exact.std[0, 0]))
+    points = np.linspace(*law.interval(0.9999), 200)
+    for end, colour in ((10, plots.FILTERED), (len(y), plots.ESTIMATE)):
+        alive = np.arange(xs.shape[1])
+        for row in parents[1:end][::-1]:
+            alive = row[alive]
+        label = f"Paths to row {end}"
+        if end == 10:
+            axes.hist(
+                xs[0, alive],
+                20,
+                density=True,
+                orientation="horizontal",
+                color=colour,
+                alpha=0.4,
+                label=label,
+            )
+        else:
+            axes.hlines(np.unique(xs[0, alive]), 0, law.pdf(law.mean()) / 2, colour, label=label)
+    axes.plot(law.pdf(points), points, color=plots.DATA, label="Exact")
+    axes.set_title("The first state")
+    axes.legend(fontsize=8)
 
 
 def _draw_paths(axes: Axes, xs: np.ndarray, parents: np.ndarray) -> None:

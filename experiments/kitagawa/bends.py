@@ -12,7 +12,9 @@ import jaxfilter as jf
 NOISE_VAR = 0.36
 
 
-def run(seed: int, particles: int, search_particles: int, steps: int, rows: int) -> dict[str, Any]:
+def run(
+    seed: int, particles: int, search_particles: int, plain_particles: int, steps: int, rows: int
+) -> dict[str, Any]:
     share = np.arange(rows) / rows
     slope = np.select([share < 0.3, share < 0.5, share < 0.8], [0.02, -0.06, 0.04], -0.03)
     trend = np.cumsum(slope) - slope  # As in the state, a slope leads to the next row.
@@ -26,12 +28,21 @@ def run(seed: int, particles: int, search_particles: int, steps: int, rows: int)
     )
     fits = {"Gaussian": (gaussian, jf.Kalman()), "Cauchy": (cauchy, jf.RaoBlackwell(particles))}
 
-    figure, grid = common.panels(f"Truth (dashed), {common.FAN}", 2, 2, sharex=True, sharey="row")
+    # The paper's own method needs a proper prior, and takes the τ² just fitted.
+    prior = {"initial_mean": [y[:10].mean(), 0], "initial_cov": np.diag([NOISE_VAR, 0.05**2])}
+    runs = {name: (fit, fit.model, method) for name, (fit, method) in fits.items()}
+    for name, noise in {"Gaussian": None, "Cauchy": jf.dist.Cauchy()}.items():
+        fit = fits[name][0]
+        model = jf.Structural(2, trend_noise=noise, **prior).build(fit.params)
+        runs[f"{name}, particles"] = fit, model, jf.Particle(plain_particles)
+
+    figure, grid = common.panels(f"Truth (dashed), {common.FAN}", 2, 4, sharex=True, sharey="row")
+    figure.set_figwidth(16)
     figure.set_figheight(7)
     table = pd.DataFrame({"n": range(1, rows + 1), "data": y, "trend": trend, "slope": slope})
     scores = {}
-    for column, (name, (fit, method)) in zip(grid.T, fits.items(), strict=True):
-        result = jf.smooth(fit.model, y, method, key=key, quantiles=common.LEVELS)
+    for column, (name, (fit, model, method)) in zip(grid.T, runs.items(), strict=True):
+        result = jf.smooth(model, y, method, key=key, quantiles=common.LEVELS)
         scores[name] = {
             "tau2": float(fit.params["trend_var"]),
             "std_error": float(fit.standard_errors["trend_var"]),

@@ -9,13 +9,24 @@ import pandas as pd
 import jaxfilter as jf
 
 
-def run(seed: int, particles: int, lag: int, cells: int, rows: int) -> dict[str, Any]:
+def run(
+    seed: int,
+    particles: int,
+    lag: int,
+    cells: int,
+    rows: int,
+    resampling: str,
+    ess_threshold: float,
+) -> dict[str, Any]:
     truth, y = common.jumping_trend(seed, rows)
     models = {
         "Gaussian": (common.gaussian_walk(), jf.Kalman()),
         "Cauchy": (common.cauchy_walk(), jf.Grid(cells, bounds=(-9, 9))),
     }
-    method, options = jf.Particle(particles, lag=lag), {"quantiles": common.LEVELS}
+    method, options = (
+        jf.Particle(particles, resampling, ess_threshold, lag=lag),
+        {"quantiles": common.LEVELS},
+    )
     key = jax.random.key(seed)
     figure, grid = common.panels(
         f"Truth (dashed), {common.FAN}", 3, len(models), sharex=True, sharey=True

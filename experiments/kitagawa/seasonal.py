@@ -11,12 +11,16 @@ import jaxfilter as jf
 from jaxfilter.app.tables.bundled import load_dataset
 
 PARTS = ("trend", "seasonal")
+LAG = 12
 
 
-def run(seed: int, particles: int, search_particles: int, steps: int, rows: int) -> dict[str, Any]:
+def run(
+    seed: int, particles: int, search_particles: int, plain_particles: int, steps: int, rows: int
+) -> dict[str, Any]:
     # Series of one length share their compiled programs.
     series = {"simulated": _simulated(seed, rows), "co2": _carbon_dioxide(rows)}
-    cauchy = jf.Structural(2, 4, trend_noise=jf.dist.Cauchy(), seasonal_noise=jf.dist.Cauchy())
+    noises = {"trend_noise": jf.dist.Cauchy(), "seasonal_noise": jf.dist.Cauchy()}
+    cauchy = jf.Structural(2, 4, **noises)
     key, scores, figures = jax.random.key(seed), {}, {}
     for source, frame in series.items():
         y, times = frame["data"].to_numpy(), frame.index.to_numpy()
@@ -28,12 +32,20 @@ def run(seed: int, particles: int, search_particles: int, steps: int, rows: int)
                 jf.RaoBlackwell(particles),
             ),
         }
+        runs = {name: (fit, fit.model, method) for name, (fit, method) in fits.items()}
+        for name, options in {"Gaussian": {}, "Cauchy": noises}.items():
+            fit = fits[name][0]
+            model = jf.Structural(2, 4, **options, **_prior(y, fit.params["noise_var"])).build(
+                fit.params
+            )
+            runs[f"{name}, particles"] = fit, model, jf.Particle(plain_particles, lag=LAG)
         title = "Truth (dashed)," if "trend" in frame else "Carbon dioxide at Mauna Loa in ppmv:"
-        figure, grid = common.panels(f"{title} {common.FAN}", 3, 2, sharex=True, sharey="row")
+        figure, grid = common.panels(f"{title} {common.FAN}", 3, 4, sharex=True, sharey="row")
+        figure.set_figwidth(16)
         # The trend's two states come first, and then the season's three.
         options = {"key": key, "quantiles": common.LEVELS, "readout": np.eye(5)[[0, 2]]}
-        for column, (name, (fit, method)) in zip(grid.T, fits.items(), strict=True):
-            result = jf.smooth(fit.model, y, method, **options)
+        for column, (name, (fit, model, method)) in zip(grid.T, runs.items(), strict=True):
+            result = jf.smooth(model, y, method, **options)
             score = {"log_likelihood": float(result.log_likelihood)}
             for entry, part in enumerate(PARTS):
                 truth = frame[part].to_numpy() if part in frame else None
@@ -53,6 +65,16 @@ def run(seed: int, particles: int, search_particles: int, steps: int, rows: int)
         "table": pd.concat(series, names=["series", "time"]).reset_index(),
         "figures": figures,
     }
+
+
+def _prior(y: np.ndarray, noise_var: float) -> dict[str, np.ndarray]:
+    """A line and a fixed season through the first three years, with twice their variance."""
+    still = jf.Structural(2, 4).build(
+        {"trend_var": 0.0, "seasonal_var": 0.0, "noise_var": noise_var}
+    )
+    first, back = jf.smooth(still, y[:12]), np.linalg.inv(still.transition)
+    cov = back @ first.cov[0] @ back.T
+    return {"initial_mean": back @ first.mean[0], "initial_cov": cov + cov.T}
 
 
 def _simulated(seed: int, rows: int) -> pd.DataFrame:

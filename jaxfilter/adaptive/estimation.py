@@ -1,5 +1,6 @@
 """The adaptive estimators on an array or a stream. Both run the same transition."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilter.backend.tracing import full_precision
+from jaxfilter.adaptive.start import read_start
+from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
@@ -52,6 +54,8 @@ def varma(
     intercept: bool = True,
     forgetting: ArrayLike = 1.0,
     scale: ArrayLike | None = None,
+    damping: bool = True,
+    start: Mapping[str, ArrayLike] | None = None,
 ) -> VARMAPaths:
     """The coefficients of a VARMA(p, q) model and its noise covariance, after each row of `y`.
 
@@ -64,6 +68,10 @@ def varma(
         forgetting: The factor by which each row discounts the earlier ones, up to 1.
         scale: A typical size for all series, or for each, about a centre of 0. By default each
             series' centre and scale come from its first five values.
+        damping: Keep the MA part invertible, and hold back an explosive AR part within a gap.
+        start: Any of `ar`, `ma`, `intercept` and `noise_cov`; and `cov`, the covariance of the
+            first three, flattened in that order, or one variance for all. `scale` is then 1 by
+            default.
 
     Returns:
         `ar`, `ma` and `intercept`, each with `_errors`, and `noise_cov`, all with a first axis for
@@ -76,7 +84,9 @@ def varma(
     """
     y = checks.observations(y)
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
-    state = _varma_state(y.shape[1], p, q, estimator, intercept, forgetting, scale, dtype)
+    state = _varma_state(
+        y.shape[1], p, q, estimator, intercept, forgetting, scale, damping, start, dtype
+    )
     least = recursion.fewest_rows(VARMA(p, q, intercept), y.shape[1])
     if len(y) < least:
         raise ValueError(
@@ -96,12 +106,14 @@ def start_varma(
     intercept: bool = True,
     forgetting: ArrayLike = 1.0,
     scale: ArrayLike | None = None,
+    damping: bool = True,
+    start: Mapping[str, ArrayLike] | None = None,
 ) -> AdaptiveState:
     """The state of `varma` before its first row, for this many series.
 
     Args:
         series: How many.
-        p, q, estimator, intercept, forgetting, scale: As for `varma`.
+        p, q, estimator, intercept, forgetting, scale, damping, start: As for `varma`.
 
     Returns:
         A state for `jf.adaptive.step`.
@@ -110,7 +122,9 @@ def start_varma(
         >>> state = jf.adaptive.start_varma(2, 1)
     """
     series, dtype = checks.whole_number("series", series), checks.default_float()
-    return _varma_state(series, p, q, estimator, intercept, forgetting, scale, dtype)
+    return _varma_state(
+        series, p, q, estimator, intercept, forgetting, scale, damping, start, dtype
+    )
 
 
 def least_squares(y: ArrayLike, x: ArrayLike, *, forgetting: ArrayLike = 1.0) -> RegressionPaths:
@@ -187,7 +201,16 @@ def step(
 
 
 def _varma_state(
-    series: int, p: int, q: int, name: str, intercept: bool, forgetting: Any, scale: Any, dtype: Any
+    series: int,
+    p: int,
+    q: int,
+    name: str,
+    intercept: bool,
+    forgetting: Any,
+    scale: Any,
+    damping: bool,
+    start: Any,
+    dtype: Any,
 ) -> AdaptiveState:
     orders, factor = VARMA(p, q, intercept), _forgetting(forgetting, dtype)
     if not orders.equation_size(series):
@@ -198,13 +221,19 @@ def _varma_state(
         "refined": Simultaneous(orders, factor, passes=2),
         "triangular": Triangular(orders, factor),
     }[checks.one_of("estimator", name, ESTIMATORS)]
-    if scale is not None:
-        scale = checks.real_array("scale", scale).astype(dtype)
+    estimator = replace(estimator, damping=checks.flag("damping", damping))
+    if scale is not None or start is not None:
+        scale = checks.real_array("scale", 1 if scale is None else scale).astype(dtype)
         usable = checks.is_traced(scale) or np.all(np.isfinite(scale) & (scale > 0))
         if scale.shape not in ((), (series,)) or not usable:
             raise ValueError(f"scale must be one positive number, or {series}; got {scale}")
         scale = jnp.broadcast_to(scale, series)
-    return AdaptiveState(estimator, _start(estimator, series, scale), jnp.int32(Status.OK), series)
+    carry = _start(estimator, series, scale)
+    if start is not None:
+        carry = carry._replace(
+            inner=estimator.begun_at(carry.inner, *read_start(start, orders, scale))
+        )
+    return AdaptiveState(estimator, carry, jnp.int32(Status.OK), series)
 
 
 _start = jax.jit(recursion.start, static_argnums=1)
@@ -228,9 +257,7 @@ def _checked(state: AdaptiveState, estimates: Any) -> tuple[AdaptiveState, Any]:
     return state, estimates
 
 
-@jax.jit
-@full_precision
-def _step(state: AdaptiveState, row: Float[Array, " width"]) -> tuple[AdaptiveState, Any]:
+def _transition(state: AdaptiveState, row: Float[Array, " width"]) -> tuple[AdaptiveState, Any]:
     estimator = state.estimator
     is_varma = isinstance(estimator, OnlineEstimator)
     forgetting = estimator.forgetting if isinstance(estimator, OnlineEstimator) else estimator
@@ -246,6 +273,9 @@ def _step(state: AdaptiveState, row: Float[Array, " width"]) -> tuple[AdaptiveSt
     return replace(state, belief=carry, status=status), estimates
 
 
-@jax.jit
+_step = compiled()(_transition)
+
+
+@compiled()
 def _run(state: AdaptiveState, rows: Float[Array, "T width"]) -> tuple[AdaptiveState, Any]:
-    return lax.scan(_step, state, rows)
+    return lax.scan(_transition, state, rows)

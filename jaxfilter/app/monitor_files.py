@@ -11,22 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.core.checks import default_float
+from jaxfilter.core.status import Status
+from jaxfilter.monitor.migration import from_format_1
+from jaxfilter.monitor.running import METHODS, checked_quiet_rows, checked_season
 from jaxfilter.monitor.transition import MonitorState, first_state
 
-FORMAT, FORMAT_VERSION = "jaxfilter monitor", 1
-_MAX_BYTES = 1_000_000
-
-# The format's name for each array of a state, in the order of its leaves.
-_FILTERS = "filters.mean filters.cov filters.outlier filters.wildness"
-_GROUPS = {
-    "": "quiet_rows rows status idle recent.values recent.intervals recent.seen recent.resolution "
-    "level units.origin units.size units.interval",
-    "watch.tuning.": f"{_FILTERS} scales log_weights rows",
-    "watch.changes.": f"{_FILTERS} dynamics.noise dynamics.level dynamics.slope dynamics.swing "
-    "dynamics.persistence odds outsets.row outsets.expected outsets.learnt burst",
-    "watch.": "usual",
-}
-_NAMES = [prefix + name for prefix, names in _GROUPS.items() for name in names.split()]
+FORMAT, FORMAT_VERSION = "jaxfilter monitor", 2
+_MAX_BYTES = 30_000_000  # the longest season takes 20 MB
+# By the last part of an array's name: what cannot be negative, and what must be above 0.
+_NOT_NEGATIVE = "rows idle intervals seen resolution odds burst outlier wildness noise length away"
+_POSITIVE = "size interval scale freedom noises discounts persistence"
+# Infinity stands for a level that is not known yet, and for the logarithm of 0.
+_UNBOUNDED = "level log_odds"
 
 PathLike = str | os.PathLike[str]
 
@@ -79,6 +75,8 @@ def write(state: MonitorState, path: PathLike, stream: dict[str, Any]) -> None:
     }
     content = {"format": FORMAT, "format_version": FORMAT_VERSION}
     content |= {"precision": str(state.quiet_rows.dtype), "state": numbers, "stream": stream}
+    name, settings, season = settings_of(state)
+    content |= {"method": name, "settings": settings, "season": season}
     with tempfile.TemporaryDirectory(prefix=".jaxfilter-", dir=target.parent) as scratch:
         with open(Path(scratch, "state"), "w", encoding="utf-8") as file:
             json.dump(content, file, allow_nan=False)
@@ -93,19 +91,46 @@ def read(path: PathLike) -> tuple[MonitorState, dict[str, Any]]:
         raise ValueError(f"{name} was saved in float64, which is not turned on")
     try:
         dtype = {"float32": np.float32, "float64": np.float64}[content["precision"]]
-        blank, leaves = jax.eval_shape(first_state, np.ones((), dtype)), []
+        saved = content["state"]
+        if content["format_version"] == 1:
+            method, season = METHODS["robust"](), None
+            old = {key: _checked(key, np.array(x, float)) for key, x in saved.items()}
+            saved = saved | _named({"belief": from_format_1(old)})
+        else:
+            method = METHODS[content["method"]](**content["settings"])
+            season = checked_season(content["season"])
+        blank = jax.eval_shape(lambda x: first_state(x, method, season), np.ones((), dtype))
+        arrays = {key: np.array(saved[key], shape.dtype) for key, shape in _named(blank).items()}
         for key, shape in _named(blank).items():
-            array = np.array(content["state"][key], shape.dtype)
-            if array.shape != shape.shape or np.isnan(array).any():
-                raise ValueError(key)
-            leaves.append(jnp.asarray(array))
+            if _checked(key, arrays[key]).shape != shape.shape:
+                raise ValueError(f"{key} has the wrong shape")
+        checked_quiet_rows(arrays["quiet_rows"]), Status(int(arrays["status"]))
+        leaves = map(jnp.asarray, arrays.values())
         return jax.tree.unflatten(jax.tree.structure(blank), leaves), dict(content["stream"])
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} is damaged: {error}") from None
 
 
-def _named(state: MonitorState) -> dict[str, Any]:
-    return dict(zip(_NAMES, jax.tree.leaves(state), strict=True))
+def settings_of(state: MonitorState) -> tuple[str, dict[str, Any], int | None]:
+    """The name of its method, that method's arguments, and its season."""
+    name = next(name for name, kind in METHODS.items() if isinstance(state.method, kind))
+    return name, vars(state.method), state.season and len(state.season.last)
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    """The names of the fields are part of the format."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+
+
+def _checked(key: str, array: np.ndarray) -> np.ndarray:
+    name = key.rpartition(".")[2]
+    is_possible = np.isfinite(array) | (np.isinf(array) & (name in _UNBOUNDED.split()))
+    is_possible &= (array >= 0) | (name not in _NOT_NEGATIVE.split())
+    is_possible &= (array > 0) | (name not in _POSITIVE.split())
+    if not (is_possible | (np.isnan(array) & key.startswith("season."))).all():
+        raise ValueError(f"{key} cannot be {array[~is_possible].flat[0]}")
+    return array
 
 
 def _content(path: Path) -> dict[str, Any]:
@@ -116,6 +141,6 @@ def _content(path: Path) -> dict[str, Any]:
             content = None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{str(path)!r} is not a saved monitor")
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in (1, FORMAT_VERSION):
         raise ValueError(f"{str(path)!r} has format version {version!r}; upgrade jaxfilter")
     return content

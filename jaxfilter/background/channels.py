@@ -1,7 +1,7 @@
 """Many channels of one spinning instrument (§5)."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,8 +92,9 @@ def remove_all(
     *,
     offsets: ArrayLike | None = None,
     shape: ShapeChoice = ("cos", "cos2"),
-    orders: tuple[int, int] = (1, 1),
+    orders: Any = (1, 1),
     burn_in: int = 16,
+    noise: str = "auto",
     progress: Progress | None = None,
 ) -> Removal:
     """`remove` for each column of `y`, (T, C), with one period. Results have channels first.
@@ -104,7 +105,7 @@ def remove_all(
 
     Args:
         y: (T, C).
-        dt, period, shape, orders, burn_in: As for `remove`.
+        dt, period, shape, orders, burn_in, noise: As for `remove`.
         offsets: (C,), or None if the phases are unrelated.
         progress: As for `jf.batch`.
 
@@ -120,7 +121,7 @@ def remove_all(
     if y.ndim != 2 or not y.size:
         raise ValueError(f"y must have shape (T, C), with a column for each channel; got {y.shape}")
     count = y.shape[1]
-    settings, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in)
+    choices, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in, noise)
     known = jnp.full(count, jnp.nan) if offsets is None else checks.real_array("offsets", offsets)
     if known.shape != (count,):
         raise ValueError(f"offsets must have shape ({count},), one a channel; got {known.shape}")
@@ -129,7 +130,7 @@ def remove_all(
     def run(channels: Array, hint: Hint, progress: Progress | None = None) -> Removal:
         hints = jax.tree.map(lambda x: jnp.broadcast_to(x, len(channels)), hint)
         return batch(
-            lambda pair: remove_one(settings, pair[0], dt, pair[1]),
+            lambda pair: remove_one(choices, pair[0], dt, pair[1]),
             (channels, hints),
             chunk=_CHUNK if jax.default_backend() == "cpu" else None,
             progress=progress,

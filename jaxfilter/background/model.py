@@ -23,11 +23,16 @@ Series = Float[Array, " T"]
 
 
 def walks(
-    orders: tuple[int, ...], weights: list[Any], ratios: list[Any], levels: Array | None
+    orders: tuple[int, ...],
+    weights: list[Any],
+    ratios: list[Any],
+    levels: Array | None,
+    noise: Series | None = None,
 ) -> System:
     """y = Σ weight·walk + e. Weights and variance ratios are scalars, or have a value for each row.
 
     The walks start near `levels`, with the wide prior of (3.15), or else are diffuse.
+    `noise` is the variance of e in each row, if it is not 1.
     """
     dtype = jnp.result_type(*ratios)
     F = block_diagonal([trend_transition(order) for order in orders]).astype(dtype)
@@ -44,7 +49,8 @@ def walks(
     return System(
         Q=PerStep(Q) if Q.ndim == 3 else Q,
         H=PerStep(H) if H.ndim == 3 else H,
-        **cast({"F": F, "G": G, "R": Diagonal(np.ones(1))}, dtype),
+        R=cast(Diagonal(np.ones(1)), dtype) if noise is None else PerStep(Diagonal(noise[:, None])),
+        **cast({"F": F, "G": G}, dtype),
         initial_mean=jnp.zeros(len(F), dtype) if levels is None else levels @ seen,
         initial_cov=width * jnp.eye(len(F), dtype=dtype),
         nonzero=Pattern.of(F, F.shape),

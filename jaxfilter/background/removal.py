@@ -4,18 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter.backend.programs import compiled
 from jaxfilter.background import model, spectrum
 from jaxfilter.background.model import Series
-from jaxfilter.background.search import Settings, search
-from jaxfilter.background.shapes import ShapeChoice, read_shapes
+from jaxfilter.background.search import FREE_KNOTS, Settings, search
+from jaxfilter.background.shapes import ShapeChoice, piecewise_index, read_shapes
 from jaxfilter.background.spectrum import FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE, Hint
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
-from jaxfilter.core.pytree import Module
+from jaxfilter.core.pytree import Module, choose
 from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
 
 MOST_ROWS = 1_000_000
@@ -42,7 +43,10 @@ class Removal(Module):
     shape_index: Int[Array, "*C"]
     intensity_ratio: Float[Array, "*C"]  # τ_I²
     trend_ratio: Float[Array, "*C"]  # τ_t²
-    noise_var: Float[Array, "*C"]  # σ²
+    noise_var: Float[Array, "*C"]  # σ², where the level is lowest
+    noise_factor: Float[Array, "*C T"]  # the noise's variance in each row, over σ²
+    orders: Int[Array, "*C 2"]
+    parameter_count: Int[Array, "*C"]
     abic: Float[Array, "*C"]
     trend_only_abic: Float[Array, "*C"]
     detected: Bool[Array, "*C"]
@@ -50,7 +54,7 @@ class Removal(Module):
 
     @property
     def aic(self) -> Float[Array, "*C"]:
-        return self.abic + 2 * jnp.where(self.detected, 5, 2)
+        return self.abic + 2 * self.parameter_count
 
 
 def remove(
@@ -59,8 +63,9 @@ def remove(
     period: ArrayLike | None = None,
     *,
     shape: ShapeChoice = ("cos", "cos2"),
-    orders: tuple[int, int] = (1, 1),
+    orders: Any = (1, 1),
     burn_in: int = 16,
+    noise: str = "auto",
 ) -> Removal:
     """Split `y` into a periodic background f(θ)·I, a trend and noise, by minimum ABIC.
 
@@ -69,10 +74,14 @@ def remove(
         dt: The time between rows.
         period: A guess, within 30%, in the units of `dt`. Its sign is kept. Without one, the
             search covers every period from 4 rows to a quarter of the record.
-        shape: "cos" or "cos2", which are half-waves, "wave", which is a whole cosine, or a
-            function of the phase in degrees. From a list, the one with the least AIC is used.
+        shape: "cos" or "cos2", which are half-waves, "wave", which is a whole cosine,
+            "piecewise", which is estimated, or a function of the phase in degrees. From a list,
+            the one with the least AIC is used.
         orders: The differences, 1 or 2, that make the intensity and the trend white noise.
+            From a list of pairs, or all four with "auto", the one with the least AIC is used.
         burn_in: How many first rows to leave out of ABIC.
+        noise: "auto" lets its variance grow with the level, as that of counts does, if ABIC
+            favours that. "constant" is the paper's.
 
     Returns:
         The `background`, the `trend` and the `cleaned` series, with the estimates behind them.
@@ -83,20 +92,20 @@ def remove(
         True
     """
     y = checks.observations(y, 1)[:, 0]
-    settings, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in)
-    result = remove_one(settings, y, dt, hint)
+    choices, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in, noise)
+    result = remove_one(choices, y, dt, hint)
     raise_on_failure(result.status)
     return result
 
 
 def read_arguments(
-    y: Array, dt: Any, period: Any, shape: ShapeChoice, orders: Any, burn_in: int
-) -> tuple[Settings, Array, Hint]:
+    y: Array, dt: Any, period: Any, shape: ShapeChoice, orders: Any, burn_in: int, noise: str
+) -> tuple[list[Settings], Array, Hint]:
     dtype, rows = jax.dtypes.canonicalize_dtype(y.dtype), len(y)
-    if not isinstance(orders, tuple | list) or len(orders) != 2:
-        raise TypeError(f"orders must be a pair, for the intensity and the trend; got {orders!r}")
-    first, second = (checks.whole_number("orders", order, 1, 2) for order in orders)
-    burn_in = checks.whole_number("burn_in", burn_in, first + second, MOST_ROWS - FEWEST_VALUES)
+    pairs, may_grow = _pairs(orders), checks.one_of("noise", noise, ["auto", "constant"]) == "auto"
+    burn_in = checks.whole_number(
+        "burn_in", burn_in, max(map(sum, pairs)), MOST_ROWS - FEWEST_VALUES
+    )
     checks.whole_number("the number of rows of y", rows, burn_in + FEWEST_VALUES, MOST_ROWS)
     dt = checks.number("dt", dt, positive=True)
     slowest, fastest, sign = 360 * FEWEST_CYCLES / rows, 360 / FEWEST_ROWS_A_CYCLE, 1.0
@@ -111,8 +120,29 @@ def read_arguments(
         rate = jnp.clip(360 / length, slowest, fastest)
         low, high = jnp.maximum(rate / _GUESS_FACTOR, slowest), rate * _GUESS_FACTOR
         hint = low, jnp.minimum(high, fastest), jnp.sign(period), jnp.nan
-    settings = Settings(read_shapes(shape, dtype), (first, second), burn_in)
-    return settings, dt.astype(dtype), Hint(*(jnp.asarray(x, dtype) for x in hint))
+    shapes = read_shapes(shape, dtype)
+    choices = [Settings(shapes, pair, burn_in, piecewise_index(shape), may_grow) for pair in pairs]
+    return choices, dt.astype(dtype), Hint(*(jnp.asarray(x, dtype) for x in hint))
+
+
+def _pairs(orders: Any) -> list[Any]:
+    if isinstance(orders, str) and orders == "auto":
+        return [(1, 1), (1, 2), (2, 1), (2, 2)]
+    listed = orders if isinstance(orders, tuple | list) and np.ndim(orders[:1]) == 2 else [orders]
+    if any(not isinstance(pair, tuple | list) or len(pair) != 2 for pair in listed):
+        raise TypeError(
+            "orders must be a pair, for the intensity and the trend, a list of pairs, or 'auto'; "
+            f"got {orders!r}"
+        )
+    return sorted({tuple(checks.whole_number("orders", k, 1, 2) for k in pair) for pair in listed})
+
+
+def remove_one(choices: list[Settings], y: Series, dt: Array, hint: Hint) -> Removal:
+    """By the choice with the least AIC."""
+    best, *others = (_removed(settings, y, dt, hint) for settings in choices)
+    for other in others:
+        best = choose((other.aic < best.aic) | jnp.isnan(best.aic), other, best)
+    return best
 
 
 def standardised(y: Series) -> tuple[Series, Array, Array]:
@@ -124,7 +154,7 @@ def standardised(y: Series) -> tuple[Series, Array, Array]:
 
 
 @compiled()
-def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
+def _removed(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
     (z, centre, scale), (_, order), burn_in = standardised(y), settings.orders, settings.burn_in
     counted = (~jnp.isnan(y[burn_in:])).sum()
     status = first_failure(
@@ -146,6 +176,7 @@ def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
         intensity_ratio=jnp.where(detected, fit.intensity_ratio, 0),
         trend_ratio=jnp.where(detected, fit.trend_ratio, alone.ratio),
         envelope=jnp.where(detected, fit.envelope, 1),
+        growth=jnp.where(detected, fit.growth, 0),
         abic=jnp.where(detected, fit.abic, alone.abic),
         noise_var=jnp.where(detected, fit.noise_var, alone.noise_var),
     )
@@ -178,9 +209,12 @@ def remove_one(settings: Settings, y: Series, dt: Array, hint: Hint) -> Removal:
         "intensity_ratio": fit.intensity_ratio,
         "trend_ratio": fit.trend_ratio,
         "noise_var": scale**2 * fit.noise_var,
+        "noise_factor": fit.noise,
         "abic": in_units(fit.abic),
         "trend_only_abic": in_units(alone.abic),
     }
     numbers = {name: jnp.where(has_result(status), x, jnp.nan) for name, x in numbers.items()}
     detected &= has_result(status)
+    count = jnp.where(detected, 5 + (fit.growth != 0) + FREE_KNOTS * fit.has_knots, 2)
+    numbers |= {"orders": jnp.array(settings.orders), "parameter_count": count}
     return Removal(**numbers, shape_index=fit.shape, detected=detected, status=status)

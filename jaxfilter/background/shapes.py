@@ -16,6 +16,7 @@ Shape = Callable[[Array], Array]
 ShapeChoice = str | Shape | Sequence[str | Shape]
 
 MOST_SHAPES = 16
+KNOTS = 36  # of the estimated shape, evenly spaced from -180°
 
 
 class Spin(NamedTuple):
@@ -54,7 +55,20 @@ def _cos2(phases: Array) -> Array:
     return _cos(phases) ** 2
 
 
-NAMED = {"cos": _cos, "cos2": _cos2, "wave": _sine}
+def through_knots(knots: Float[Array, " knots"], phases: Array) -> Array:
+    place = (phases + 180) * (KNOTS / 360)
+    left = jnp.floor(place).astype(jnp.int32)
+    low, high = knots[left % KNOTS], knots[(left + 1) % KNOTS]
+    return low + (place - left) * (high - low)
+
+
+def piecewise_index(choice: ShapeChoice) -> int | None:
+    listed = list(choice) if isinstance(choice, list | tuple) else [choice]
+    return listed.index("piecewise") if "piecewise" in listed else None
+
+
+# The search for the piecewise-linear shape starts from a half-wave.
+NAMED = {"cos": _cos, "cos2": _cos2, "wave": _sine, "piecewise": _cos}
 
 
 def read_shapes(choice: ShapeChoice, dtype: Any) -> tuple[Shape, ...]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxfilter.background.channels import beat_period, split_record
 from jaxfilter.background.removal import MOST_ROWS
-from jaxfilter.background.shapes import Shape, Spin, read_shapes
+from jaxfilter.background.shapes import Shape, Spin, piecewise_index, read_shapes
 from jaxfilter.core import checks
 
 INTENSITY_RATIO, TREND_RATIO = 48.0, 0.115
@@ -63,7 +63,7 @@ def simulate(
         dt, period: The time between them, and the background's period.
         phase: In degrees, one sample before the first.
         strength, level, bursts, noise: As above.
-        shape: As for `remove`, but only one.
+        shape: As for `remove`, but only one, and not "piecewise".
 
     Returns:
         `y`, and the true `background`, `signal` and `envelope`.
@@ -77,6 +77,8 @@ def simulate(
     counted = checks.one_of("noise", noise, ["gaussian", "poisson"]) == "poisson"
     rate = 360 * checks.number("dt", dt, True) / checks.number("period", period)
     spin = Spin.starting_at(jnp.asarray(rate), checks.number("phase", phase), rows)
+    if piecewise_index(shape) is not None:
+        raise ValueError("shape='piecewise' is estimated from data, so it cannot be simulated")
     f = read_shapes(shape, spin.rate.dtype)[0](spin.phases(rows))
     strength, level = checks.number("strength", strength), checks.number("level", level, True)
     return _draw(checks.random_key(key, "simulate"), strength * f, level, bursts, counted)

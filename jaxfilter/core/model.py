@@ -11,6 +11,12 @@ from jaxfilter.core.checks import default_float
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.results import Simulation
 
+PROPER_PRIOR = (
+    "needs a proper prior, but some states are diffuse. Pass initial_mean and initial_cov to "
+    "jf.Structural, or call model.replace(diffuse=False, initial_mean=..., initial_cov=...); or "
+    "use jf.Kalman, jf.RaoBlackwell or jf.Grid"
+)
+
 
 class Model(Module):
     """A model with its numbers. Fields are declared as in a dataclass.

@@ -85,12 +85,19 @@ class Additive(Family):
         if not isinstance(other, Component | Additive):
             return NotImplemented
         other = ComponentSum((other,)) if isinstance(other, Component) else other
+        if self.proper_prior or other.proper_prior:
+            raise ValueError("a model with an initial_cov cannot be added to, as its states change")
         return ComponentSum(self.components + other.components, self.laws | other.laws)
 
     @property
     def laws(self) -> dict[str, Distribution]:
         """The noises that are not normal, by the name of their variance."""
         return {}
+
+    @property
+    def proper_prior(self) -> tuple[Array, Array] | None:
+        """A mean and a covariance that replace the components' own."""
+        return None
 
     def parameters(self, series: int) -> Params:
         if series != 1:
@@ -106,6 +113,10 @@ class Additive(Family):
         params = read_params(self, params)
         blocks = self._blocks(params)
         model = joined(list(blocks.values()), params["noise_var"])
+        if self.proper_prior:
+            (mean, cov), known = self.proper_prior, (False,) * model.state_size
+            prior = {"initial_mean": mean, "initial_cov": cov, "diffuse": known}
+            model = replace(model, **prior, given_zeros=zeros_of(model))
         if not (laws := self.laws):
             return model
         noises = [laws.get(f"{name}_var") for name, b in blocks.items() for _ in loading_of(b).T]

@@ -10,7 +10,7 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.families.additive import Additive, Component
 from jaxfilter.families.blocks import AR, Regression, Seasonal, Trend
-from jaxfilter.families.structural_options import read_regressors, read_season
+from jaxfilter.families.structural_options import read_prior, read_regressors, read_season
 
 MOST_STATES = 2000
 MOST_AR = 50
@@ -35,6 +35,8 @@ class Structural(Additive):
         regressors: A (T, k) array, or columns by name. Forecasts need their future time steps too.
         trend_noise, seasonal_noise, observation_noise: A standard distribution such as
             `jf.dist.Cauchy()`, in place of the normal. The variance is then the squared scale.
+        initial_mean, initial_cov: A proper prior for all the states, in place of the diffuse
+            one, as `jf.Particle` and `jf.Extended` need. One number serves for every state.
 
     Example:
         >>> list(jf.Structural(trend=2, seasonal=12).parameters(1))
@@ -48,6 +50,7 @@ class Structural(Additive):
     regressors: Float[Array, "T k"] | None
     regressor_names: tuple[str, ...] = static()
     noises: dict[str, Distribution]  # by the name of their variance, where not normal
+    prior: tuple[Float[Array, " d"], Float[Array, "d d"]] | None
 
     def __init__(
         self,
@@ -60,6 +63,8 @@ class Structural(Additive):
         trend_noise: Any = None,
         seasonal_noise: Any = None,
         observation_noise: Any = None,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
     ) -> None:
         self._set(trend=whole_number("trend", trend, 0, 3), ar=whole_number("ar", ar, 0, MOST_AR))
         self._set(**read_season(seasonal, harmonics), **read_regressors(regressors))
@@ -77,6 +82,7 @@ class Structural(Additive):
                 f"this model has {self.state_size:,} states, and the limit is {MOST_STATES:,}; "
                 "for a long period, pass harmonics="
             )
+        self._set(prior=read_prior(initial_mean, initial_cov, self.state_size))
 
     def __repr__(self) -> str:
         names = "seasonal", "ar", "harmonics"
@@ -108,3 +114,7 @@ class Structural(Additive):
     @property
     def laws(self) -> dict[str, Distribution]:
         return self.noises
+
+    @property
+    def proper_prior(self) -> tuple[Array, Array] | None:
+        return self.prior

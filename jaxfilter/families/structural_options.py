@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core import checks
 from jaxfilter.core.checks import real_array, whole_number
+from jaxfilter.core.diagonal import dense
+from jaxfilter.core.matrices import covariance, shaped
 
 _DEFAULT_HARMONICS = 6
 
@@ -53,3 +56,18 @@ def read_regressors(given: Any) -> dict[str, Any]:
         row, column = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(f"regressor {names[column]!r} is missing or infinite in row {row}")
     return {"regressors": array, "regressor_names": tuple(names)}
+
+
+def read_prior(mean: Any, cov: Any, states: int) -> Any:
+    if cov is None:
+        if mean is not None:
+            raise ValueError("initial_mean needs an initial_cov, or the states are diffuse")
+        return None
+    mean, why = (
+        checks.real_array("initial_mean", 0 if mean is None else mean),
+        f"for {states} states",
+    )
+    mean = mean if mean.ndim else mean * np.ones(states, mean.dtype)
+    cov = cov if np.ndim(cov) else cov * np.eye(states)
+    mean = shaped("initial_mean", mean, (states,), why, False)
+    return mean, dense(covariance("initial_cov", cov, states, why, varying=False))

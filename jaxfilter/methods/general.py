@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from jaxfilter.core.method import Method
-from jaxfilter.core.model import general_form
+from jaxfilter.core.model import PROPER_PRIOR, general_form
 
 
 class GeneralMethod(Method):
@@ -16,7 +16,4 @@ class GeneralMethod(Method):
 
     def check(self, model: Any, streaming: bool) -> None:
         if model.diffuse_states and not self._takes_diffuse:
-            raise ValueError(
-                f"jf.{type(self).__name__} needs a proper prior, but some states are diffuse; "
-                "give it an initial_cov, or use jf.Kalman, jf.RaoBlackwell or jf.Grid"
-            )
+            raise ValueError(f"jf.{type(self).__name__} {PROPER_PRIOR}")

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.loops import PerStep, over_time
+from jaxfilter.core.model import PROPER_PRIOR
 from jaxfilter.core.pytree import cast, replace
 from jaxfilter.core.types import State, Time
 from jaxfilter.dist.base import Distribution
@@ -29,10 +30,7 @@ def linear_state_space(
     With `flat`, the caller knows that `initial` does not describe the diffuse states.
     """
     if any(system.diffuse) and not flat:
-        raise ValueError(
-            "this method needs a proper prior, but some states are diffuse; give the model an "
-            "initial_cov, or use jf.Kalman, jf.RaoBlackwell or jf.Grid"
-        )
+        raise ValueError(f"this method {PROPER_PRIOR}")
     dtype = system.initial_mean.dtype
     moves, errors = cast((moves, errors), dtype)
     Q, R = (over_time(lambda x: linalg.factor(dense(x)), cov) for cov in (system.Q, system.R))

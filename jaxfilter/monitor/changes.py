@@ -7,111 +7,106 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.monitor.filters import LEVEL, OUTLIER_FLAG, Dynamics, Filters, wide_density
+from jaxfilter.core.pytree import choose
+from jaxfilter.monitor import constants as c
+from jaxfilter.monitor.filters import LEVEL, Filters, wide_density
+from jaxfilter.monitor.tuning import Learnt
 
-WINDOW = 32
-# A change must outlast the recent bursts of garbage twice over, and always last this many values.
-_LEAST_AGE, _MOST_AGE, _BURST_MEMORY = 4, 24, 1000
-# Each row starts three filters: for a jump, a gentle change of slope, and both with any slope.
-_KINDS = np.array([0.4, 0.4, 0.2])
-# Standard deviations of a new slope, in predicted standard deviations for each usual interval.
-_GENTLE, _STEEP, _STEEPEST = 0.25, 2.0, 300.0
-_SIZE = WINDOW * len(_KINDS)
-_AGES = 1 + np.arange(_SIZE, dtype=np.int32) // len(_KINDS)
-
-
-class Outset(NamedTuple):
-    """How things stood in the row where a change may have begun."""
-
-    row: Int[Array, "*window"]
-    expected: Float[Array, "*window"]
-    learnt: Float[Array, "*window 2 K"]
+STRIDE = int(c.STRIDES.max())
+SPAN = c.WINDOW * STRIDE  # the age of the oldest change
+_STRIDES = np.repeat(c.STRIDES, c.WINDOW).astype(np.int32)
+# The reading of the clock at which each filter first starts.
+_STARTS = _STRIDES * np.tile(np.arange(c.WINDOW, dtype=np.int32), len(c.HAZARDS))
 
 
 class Changes(NamedTuple):
-    """The filters come in threes, from the newest to the oldest.
-
-    Each keeps the variances from before it began, which its own change has not inflated.
-    """
+    """One ring of filters for each kind of change. A new filter takes the oldest one's place."""
 
     filters: Filters
-    dynamics: Dynamics
     odds: Float[Array, " filters"]  # against no change
-    outsets: Outset
+    began: Int[Array, " filters"]  # rows
+    learnt: Float[Array, "window 2 K"]  # by the no-change filters, at every `STRIDE`th value
+    clock: Int[Array, ""]  # counts values, and wraps at `SPAN`
     burst: Float[Array, ""]  # the longest recent run of values that left the level and came back
 
     @classmethod
-    def none(cls, start: Filters, outset: Outset, burst: Array) -> "Changes":
-        odds = jnp.zeros(_SIZE, start.mean.dtype)
-        unused = Dynamics(*[odds + 0.5] * 5)
-        outsets = jax.tree.map(lambda x: jnp.broadcast_to(x, (WINDOW, *x.shape)), outset)
-        return cls(start.repeated(_SIZE), unused, odds, outsets, burst)
+    def none(cls, any_filter: Filters, learnt: Learnt, row: Array) -> "Changes":
+        odds, zero = jnp.zeros(len(_STARTS), learnt.dtype), jnp.zeros((), learnt.dtype)
+        filters = jax.tree.map(lambda x: x[..., None] + odds, any_filter)
+        began, kept = jnp.full(odds.shape, row), jnp.tile(learnt, (c.WINDOW, 1, 1))
+        return cls(filters, odds, began, kept, jnp.int32(SPAN - 1), zero)
+
+    @property
+    def ages(self) -> Int[Array, " filters"]:
+        return (self.clock - _STARTS) % (c.WINDOW * _STRIDES) + 1
 
     @property
     def lasting(self) -> Float[Array, " filters"]:
         """The odds of the changes that are old enough, and that the last value bears out."""
-        is_old = jnp.clip(2 * self.burst + 1, _LEAST_AGE, _MOST_AGE) <= _AGES
+        is_old = jnp.clip(2 * self.burst + 1, c.LEAST_AGE, c.LONGEST_BURST) <= self.ages
         return self.odds * is_old * (1 - self.filters.outlier)
 
     @property
-    def likeliest(self) -> Outset:
-        at = jnp.argmax(self.lasting.reshape(WINDOW, -1).sum(1))
-        return jax.tree.map(lambda x: x[at], self.outsets)
+    def likeliest(self) -> tuple[Int[Array, ""], Learnt]:
+        """The row in which it began, and what had been learnt by then."""
+        at = jnp.argmax(self.lasting)
+        return self.began[at], self.learnt[(self.clock + 1 - self.ages[at]) % SPAN // STRIDE]
 
     def outlier_probability(self, if_steady: Array) -> Float[Array, ""]:
         """For the last value, leaving aside that a change may have begun with it."""
-        odds = self.odds * (_AGES > 1)
+        odds = self.odds * (self.ages > 1)
         return (if_steady + (odds * self.filters.outlier).sum()) / (1 + odds.sum())
 
-    def updated(
-        self,
-        y: Array,
-        elapsed: Array,
-        outset: Outset,
-        steady: tuple[Filters, Dynamics],
-        freedom: Array,
-        hazard: Array,
-        steady_density: Array,
-        steady_outlier: Array,
-    ) -> "Changes":
-        """`steady` is the no-change filter, predicted for this row, that new ones start from."""
-        predicted = self.filters.predicted(self.dynamics, elapsed)
-        filters, density = predicted.updated(y, self.dynamics, freedom)
-        parent, dynamics = steady
-        born, first_density = _new_filters(parent, y, elapsed, dynamics, freedom)
+    def opened(
+        self, parent: Filters, y: Array, elapsed: Array, floor: Array, hazard: Array
+    ) -> tuple["Changes", Float[Array, " filters"]]:
+        """With `y` taken in, and new filters begun from `parent`; and each one's density of `y`."""
+        # A fall in the noise is no change, so none may learn of one sooner than the parent does.
+        least = jnp.minimum(self.filters.scale, parent.scale)
+        filters, density = self.filters.predicted(elapsed).updated(y, jnp.maximum(least, floor))
+        shares = jnp.asarray(c.HAZARDS * c.STRIDES, y.dtype)
+        born = _new_filters(parent, y, elapsed, floor), hazard * shares
+        born = jax.tree.map(lambda x: jnp.repeat(x.astype(y.dtype), c.WINDOW, -1), born)
+        later = self._replace(clock=(self.clock + 1) % SPAN)
+        (filters, density), odds = choose(later.ages == 1, born, ((filters, density), self.odds))
+        return later._replace(filters=filters, odds=odds), density
 
-        def shifted(old: Array, new: Array) -> Array:
-            new = jnp.broadcast_to(new, (*old.shape[:-1], len(_KINDS)))
-            return jnp.concatenate([new, old[..., : -len(_KINDS)]], -1)
+    def dated(self, row: Array, learnt: Learnt) -> "Changes":
+        is_due = self.clock == STRIDE * np.arange(c.WINDOW, dtype=np.int32)
+        return self._replace(
+            began=jnp.where(self.ages == 1, row, self.began),
+            learnt=jnp.where(is_due[:, None, None], learnt, self.learnt),
+        )
 
+    def weighed(self, ratios: Float[Array, " filters"], steady_outlier: Array) -> "Changes":
+        """By each one's density over that of no change."""
         # A value that is back at the old level shows that the change was only a burst.
-        refuted = (filters.outlier > OUTLIER_FLAG) & (steady_outlier < OUTLIER_FLAG)
+        refuted = (self.filters.outlier > c.REPORTED) & (steady_outlier < c.REPORTED)
         believed = self.odds > jnp.maximum(self.odds.max() / 2, 1)
-        burst = jnp.maximum(
-            self.burst * (1 - 1 / _BURST_MEMORY), (_AGES * refuted * believed).max()
-        )
-        odds = shifted(
-            self.odds * ~refuted * density, hazard * _KINDS.astype(y.dtype) * first_density
-        )
-        odds = jnp.minimum(odds / steady_density, jnp.finfo(y.dtype).max ** 0.5)
-        filters, dynamics = jax.tree.map(shifted, (filters, self.dynamics), (born, dynamics))
-        outsets = jax.tree.map(
-            lambda x, old: jnp.concatenate([x[None], old[:-1]]), outset, self.outsets
-        )
-        return Changes(filters, dynamics, odds, outsets, burst)
+        length = ((self.ages - 1) * refuted * believed).max()
+        burst = jnp.maximum(self.burst * (1 - 1 / c.BURST_MEMORY), length)
+        odds = jnp.minimum(self.odds * ~refuted * ratios, jnp.finfo(ratios.dtype).max ** 0.5)
+        return self._replace(odds=odds, burst=burst)
 
 
 def _new_filters(
-    steady: Filters, y: Array, elapsed: Array, dynamics: Dynamics, freedom: Array
-) -> tuple[Filters, Float[Array, " 3"]]:
-    error, variance = steady.surprise(y, dynamics.noise)
+    steady: Filters, y: Array, elapsed: Array, floor: Array
+) -> tuple[Filters, Float[Array, " kinds"]]:
+    error, variance = steady.surprise(y)
     per_interval = 1 / jnp.maximum(elapsed, 1)
-    turning = steady.widened([1, per_interval, 0], _GENTLE**2 * variance)
-    turned, density = turning.updated(y, dynamics, freedom)
-    gain = jnp.eye(3, dtype=y.dtype)[LEVEL]
-    cov = steady.explained(gain, dynamics.noise)
-    jumped = Filters(steady.mean + gain * error, cov, 0 * y, 0 * y)
-    steep = jnp.clip(error**2, _STEEP**2 * variance, _STEEPEST**2 * variance)
-    both, wide = jumped.widened([0, per_interval, 0], steep), wide_density(error, variance)
-    filters = jax.tree.map(lambda *kinds: jnp.stack(kinds, -1), jumped, turned, both)
-    return filters, jnp.stack([wide, density, wide])
+    (gentle, slight), (sharp, strong) = (
+        steady.widened([1, per_interval, 0], size**2 * variance).updated(y, floor)
+        for size in (c.GENTLE, c.SHARP)
+    )
+    gain, zero = jnp.eye(3, dtype=y.dtype)[LEVEL], jnp.zeros_like(y)
+    jumped = steady._replace(
+        mean=steady.mean + gain * error, cov=steady.explained(gain), outlier=zero, wildness=zero
+    )
+    square = jnp.minimum(error**2, c.STEEPEST**2 * variance)
+    scale = jnp.maximum(steady.scale, square / c.WIDE**2)
+    fresh = jumped._replace(scale=scale, freedom=zero + c.LEAST_FREEDOM)
+    fresh = fresh.widened([1, 0, 0], scale - steady.scale)
+    fresh = fresh.widened([0, per_interval, 0], jnp.maximum(square, c.STEEP**2 * variance))
+    filters = jax.tree.map(lambda *kinds: jnp.stack(kinds, -1), jumped, gentle, sharp, fresh)
+    wide = wide_density(error, variance)
+    return filters, jnp.stack([wide, slight, strong, wide])

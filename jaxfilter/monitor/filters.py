@@ -11,23 +11,16 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfilter.backend import series
 from jaxfilter.gaussian.recursions import joseph, outer
+from jaxfilter.monitor import constants as c
 
 Each = Float[Array, "*filters"]
 Vectors = Float[Array, "3 *filters"]
 Matrices = Float[Array, "3 3 *filters"]
 LEVEL, SLOPE, SWING = range(3)
 
-# The prior probability of an outlier is fresh in each row, and higher just after one.
-_OUTLIER, _OUTLIER_AGAIN = 0.01, 0.3
-OUTLIER_FLAG = 0.5  # the posterior probability at which one is reported
-# The scale of an outlier or a jump, in predicted standard deviations.
-WIDE = 6.0
-# A slope is not trusted across more rows than this.
-_SLOPE_REACH = 10.0
-
 
 class Dynamics(NamedTuple):
-    """Variances for one usual interval, and the share of the swing that outlasts it."""
+    """Variances for one usual interval, over a filter's scale, and what is left of a swing then."""
 
     noise: Each
     level: Each
@@ -41,58 +34,96 @@ class Filters(NamedTuple):
     cov: Matrices
     outlier: Each  # the probability that the last value was one
     wildness: Each  # that times its squared error, which is the size to expect of the next
+    scale: Each  # the conjugate estimate of the factor on all variances (§4.3)
+    freedom: Each  # how many values that is worth
+    dynamics: Dynamics
 
-    def surprise(self, y: Array, noise: Each) -> tuple[Each, Each]:
+    @property
+    def signal(self) -> tuple[Each, Each]:
+        """The mean and the variance of the level with its swing."""
+        return _seen(self.mean), jnp.maximum(_seen(_seen(self.cov)), 0)
+
+    @property
+    def noise(self) -> Each:
+        return self.scale * self.dynamics.noise
+
+    def surprise(self, y: Array) -> tuple[Each, Each]:
         """The error of the prediction of `y`, and its variance."""
-        return y - _seen(self.mean), jnp.maximum(_seen(_seen(self.cov)), 0) + noise
+        mean, variance = self.signal
+        return y - mean, variance + self.noise
 
     def widened(self, direction: list[ArrayLike], variance: Each) -> "Filters":
         vector = jnp.stack(jnp.broadcast_arrays(*direction, variance)[:3])
         return self._replace(cov=self.cov + outer(vector, vector) * variance)
 
-    def predicted(self, dynamics: Dynamics, elapsed: Array) -> "Filters":
-        kept = jnp.exp(elapsed * series.log(dynamics.persistence))
+    def predicted(self, elapsed: Array) -> "Filters":
+        _, level, slope, _, persistence = self.dynamics
+        kept = jnp.exp(elapsed * series.log(persistence))
 
         def moved(x: Array) -> Array:
             return jnp.stack([x[LEVEL] + elapsed * x[SLOPE], x[SLOPE], kept * x[SWING]])
 
-        drift = (self.mean[SLOPE] * jnp.maximum(elapsed - _SLOPE_REACH, 0)) ** 2
-        wander = dynamics.slope * elapsed
-        steps = elapsed * (dynamics.level + wander * elapsed / 12) + drift
-        swings = dynamics.swing * (1 - kept**2) / (1 - dynamics.persistence**2)
+        drift = (self.mean[SLOPE] * jnp.maximum(elapsed - c.SLOPE_REACH, 0)) ** 2
+        wander = self.scale * slope * elapsed
+        steps = elapsed * (self.scale * level + wander * elapsed / 12) + drift
         after = self._replace(mean=moved(self.mean), cov=moved(moved(self.cov).swapaxes(0, 1)))
         after = after.widened([1, 0, 0], steps).widened([elapsed / 2, 1, 0], wander)
-        return after.widened([0, 0, 1], swings)
+        return after.widened([0, 0, 1], self.swing_variance * (1 - kept**2))
 
-    def updated(self, y: Array, dynamics: Dynamics, freedom: Array) -> tuple["Filters", Each]:
+    def updated(self, y: Array, floor: Array) -> tuple["Filters", Each]:
         """Mix the Kalman update with none at all, by how likely `y` is an outlier (§4.5).
 
-        Also returns the density of `y`: Student's t with this `freedom`, or Cauchy for an outlier.
+        Also returns the density of `y`: Student's t, or Cauchy for an outlier.
         """
-        error, variance = self.surprise(y, dynamics.noise)
-        prior = _OUTLIER + (_OUTLIER_AGAIN - _OUTLIER) * self.outlier
-        wild = prior * wide_density(error, variance + self.wildness / WIDE**2)
-        density = wild + (1 - prior) * _student_density(error, variance, freedom)
+        error, variance = self.surprise(y)
+        prior = c.OUTLIER + (c.OUTLIER_AGAIN - c.OUTLIER) * self.outlier
+        wild = prior * wide_density(error, variance + self.wildness / c.WIDE**2)
+        usual = student_density(error, variance, jnp.minimum(self.freedom, c.MOST_FREEDOM))
+        density = wild + (1 - prior) * usual
         outlier, gain = wild / density, _seen(self.cov) / variance
-        taken = self.explained(gain, dynamics.noise)
+        taken = self.explained(gain)
         cov = outlier * self.cov + (1 - outlier) * (taken + outer(gain, gain) * outlier * error**2)
         mean = self.mean + gain * (1 - outlier) * error
-        return Filters(mean, cov, outlier, outlier * error**2), density
+        freedom = jnp.minimum(self.freedom + 1, c.SCALE_MEMORY)
+        growth = 1 + (jnp.minimum(error**2 / variance, c.LARGEST_SQUARE) - 1) / freedom
+        scale = jnp.maximum(self.scale * growth, floor)
+        after = mean, cov * (scale / self.scale), outlier, outlier * error**2, scale, freedom
+        return Filters(*after, self.dynamics), density
 
-    def explained(self, gain: Vectors, noise: Each) -> Matrices:
+    def explained(self, gain: Vectors) -> Matrices:
         """The covariance after an update, in Joseph's form, as it can be huge after a gap."""
-        cov = joseph(self.cov, gain, noise, _seen(self.cov), lambda x: _seen(x.swapaxes(0, 1)))
+        cov = joseph(self.cov, gain, self.noise, _seen(self.cov), lambda x: _seen(x.swapaxes(0, 1)))
         return (cov + cov.swapaxes(0, 1)) / 2
 
-    def merged(self, weights: Each) -> "Filters":
-        """One filter with the moments of the mixture."""
-        # `gaussian.mixtures.merge` wants the filters on the first axis, and transposing is slow.
-        mean = (self.mean * weights).sum(-1)
-        spread = outer(*(self.mean - mean[:, None],) * 2)
-        return Filters(mean, *((x * weights).sum(-1) for x in (self.cov + spread, *self[2:])))
+    def merged(self, weights: Each) -> "Trend":
+        """The moments of the mixture, with each swing taken into its level."""
 
-    def repeated(self, count: int) -> "Filters":
-        return Filters(*(jnp.repeat(x[..., None], count, -1) for x in self))
+        def folded(x: Array) -> Array:
+            return jnp.stack([_seen(x), x[SLOPE]])
+
+        # `gaussian.mixtures.merge` wants the filters on the first axis, and transposing is slow.
+        means, covs = folded(self.mean), folded(folded(self.cov).swapaxes(0, 1))
+        mean = (means * weights).sum(-1)
+        return Trend(mean, ((covs + outer(*(means - mean[:, None],) * 2)) * weights).sum(-1))
+
+    @classmethod
+    def at(cls, trend: "Trend", scale: Each, freedom: Each, dynamics: Dynamics) -> "Filters":
+        """Filters that know of `trend`, but not how much of its level is a swing."""
+        zero = jnp.zeros_like(scale)
+        mean, cov = (jnp.pad(x, (0, 1))[..., None] + zero for x in trend)
+        filters = cls(mean, cov, zero, zero, scale, freedom + zero, dynamics)
+        return filters.widened([1, 0, -1], filters.swing_variance)
+
+    @property
+    def swing_variance(self) -> Each:
+        return self.scale * self.dynamics.swing / (1 - self.dynamics.persistence**2)
+
+
+class Trend(NamedTuple):
+    """A level and its slope."""
+
+    mean: Float[Array, "2"]
+    cov: Float[Array, "2 2"]
 
 
 def _seen(x: Array) -> Array:
@@ -100,10 +131,10 @@ def _seen(x: Array) -> Array:
 
 
 def wide_density(error: Each, variance: Each) -> Each:
-    return WIDE * jnp.sqrt(variance) / (jnp.pi * (WIDE**2 * variance + error**2))
+    return c.WIDE * jnp.sqrt(variance) / (jnp.pi * (c.WIDE**2 * variance + error**2))
 
 
-def _student_density(error: Each, variance: Each, freedom: ArrayLike) -> Each:
+def student_density(error: Each, variance: Each, freedom: ArrayLike) -> Each:
     # Γ((ν + 1) / 2) / Γ(ν / 2) by its series, which is within 0.1% from ν = 3.
     constant = (1 - 1 / (4 * freedom) + 1 / (32 * freedom**2)) / jnp.sqrt(2 * jnp.pi * variance)
     return constant * jnp.exp(-(freedom + 1) / 2 * series.log(1 + error**2 / (freedom * variance)))

@@ -11,10 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
 from jaxfilter.core.status import raise_on_failure
+from jaxfilter.monitor.assessment import Assessment
+from jaxfilter.monitor.daumer import Daumer
+from jaxfilter.monitor.robust import Robust
 from jaxfilter.monitor.transition import MonitorState, advance, first_state
-from jaxfilter.monitor.watch import Assessment
 
 QUIET_ROWS, FEWEST_QUIET_ROWS, MOST_QUIET_ROWS = 5000, 500, 10**9
+LONGEST_SEASON = 100_000
+METHODS = {"robust": Robust, "daumer": Daumer}
 
 
 class Assessments(Assessment):
@@ -25,7 +29,12 @@ class Assessments(Assessment):
 
 
 def run(
-    y: ArrayLike, times: ArrayLike | None = None, *, quiet_rows: ArrayLike = QUIET_ROWS
+    y: ArrayLike,
+    times: ArrayLike | None = None,
+    *,
+    quiet_rows: ArrayLike = QUIET_ROWS,
+    method: str | Daumer = "robust",
+    season: int | None = None,
 ) -> Assessments:
     """Watch one signal for changes of level or slope. Row t's output uses no later row.
 
@@ -34,10 +43,14 @@ def run(
         times: (T,) numbers or NumPy dates that never decrease, if the rows are not evenly spaced.
         quiet_rows: The sensitivity: with no change, expect at least this many rows for each false
             alarm. Lower it for earlier alarms on smaller changes.
+        method: "robust", or the paper's: "daumer", or a `Daumer` with settings of your own.
+        season: The rows in a cycle that is no change, up to 100,000. Rows must be evenly spaced,
+            with NaN for a gap. Watching starts after three and a half cycles.
 
     Returns:
         `alarm`, `change_index`, `change_probability`, `outlier_probability`, `level` and
-        `level_std`, each (T,); and the last `state`.
+        `level_std`, each (T,); and the last `state`. The paper's method also gives `noise_var`,
+        `discount` and `change_posterior`.
 
     Example:
         >>> y = np.random.default_rng(0).normal(size=40).cumsum()
@@ -47,16 +60,26 @@ def run(
     y = checks.observations(y, 1)[:, 0]
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
     elapsed = np.ones(len(y), dtype) if times is None else _intervals(times, len(y)).astype(dtype)
-    state, assessments = _run(_quiet_rows(quiet_rows).astype(dtype), y, elapsed)
+    if season and not checks.is_traced(elapsed):
+        _require_even(elapsed[1:])
+    quiet_rows = checked_quiet_rows(quiet_rows).astype(dtype)
+    state, assessments = _run(checked_season(season), quiet_rows, _method(method), y, elapsed)
     raise_on_failure(state.status)
     return Assessments(**vars(assessments), status=state.status, state=state)
 
 
-def start(*, quiet_rows: ArrayLike = QUIET_ROWS) -> MonitorState:
+def start(
+    *,
+    quiet_rows: ArrayLike = QUIET_ROWS,
+    method: str | Daumer = "robust",
+    season: int | None = None,
+) -> MonitorState:
     """A monitor before its first row.
 
     Args:
         quiet_rows: As for `run`.
+        method: As for `run`.
+        season: As for `run`.
 
     Returns:
         A state for `step`.
@@ -64,7 +87,8 @@ def start(*, quiet_rows: ArrayLike = QUIET_ROWS) -> MonitorState:
     Example:
         >>> state = jf.monitor.start(quiet_rows=1000)
     """
-    return _start(_quiet_rows(quiet_rows).astype(checks.default_float()))
+    quiet_rows = checked_quiet_rows(quiet_rows).astype(checks.default_float())
+    return _start(quiet_rows, _method(method), checked_season(season))
 
 
 def step(
@@ -93,7 +117,25 @@ def step(
     return _step(state, checks.row("y_t", y_t, 1), elapsed)
 
 
-def _quiet_rows(value: Any) -> Float[Array, ""]:
+def _method(method: Any) -> Any:
+    if isinstance(method, tuple(METHODS.values())):
+        return method
+    return METHODS[checks.one_of("method", method, METHODS)]()
+
+
+def checked_season(season: Any) -> int | None:
+    return None if season is None else checks.whole_number("season", season, 2, LONGEST_SEASON)
+
+
+def _require_even(intervals: Float[Array, " T"]) -> None:
+    if len(intervals) and (uneven := intervals > 1.5 * np.median(intervals)).any():
+        raise ValueError(
+            f"a season counts rows, but rows are absent before times[{uneven.argmax() + 1}]; "
+            "give each of them a NaN"
+        )
+
+
+def checked_quiet_rows(value: Any) -> Float[Array, ""]:
     rows = checks.number("quiet_rows", value)
     if not checks.is_traced(rows) and not FEWEST_QUIET_ROWS <= rows <= MOST_QUIET_ROWS:
         raise ValueError(
@@ -124,7 +166,7 @@ def _intervals(times: Any, rows: int) -> Float[Array, " T"]:
     return intervals
 
 
-_start = jax.jit(first_state)
+_start = jax.jit(first_state, static_argnums=2)
 
 
 @compiled()
@@ -135,6 +177,9 @@ def _step(
     return advance(state, y[0].astype(dtype), elapsed.astype(dtype))
 
 
-@compiled()
-def _run(quiet_rows: Array, y: Array, elapsed: Array) -> tuple[MonitorState, Assessment]:
-    return lax.scan(lambda state, row: advance(state, *row), first_state(quiet_rows), (y, elapsed))
+@compiled(settings=1)
+def _run(
+    season: int | None, quiet_rows: Array, method: Any, y: Array, elapsed: Array
+) -> tuple[MonitorState, Assessment]:
+    first = first_state(quiet_rows, method, season)
+    return lax.scan(lambda state, row: advance(state, *row), first, (y, elapsed))

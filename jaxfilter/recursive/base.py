@@ -1,6 +1,7 @@
-"""What the Orders estimators share. They see standardised data, so their starts have no units."""
+"""What the adaptive estimators share. They see standardised data, so starts have no units."""
 
 from abc import abstractmethod
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.core import lags, linalg
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.pytree import Module, static
+from jaxfilter.recursive.coefficients import Coefficients
 
 MOST_LAGS = 100
 MOST_COEFFICIENTS = 5000
@@ -56,12 +58,18 @@ class Reduced(NamedTuple):
 class OnlineEstimator(Module):
     orders: Orders
     forgetting: Float[Array, ""]
+    _: KW_ONLY
+    damping: bool = static(default=True)
 
     @abstractmethod
     def start(self, series: int) -> Any: ...
 
     @abstractmethod
     def step(self, carry: Any, row: Standardised) -> tuple[Any, Reduced]: ...
+
+    def begun_at(self, carry: Any, coefficients: Coefficients, noise_cov: Array) -> Any:
+        """A first carry with these values. The coefficients go by equation."""
+        return carry._replace(coefficients=coefficients, noise_cov=noise_cov)
 
     def _lag_count(self, series: int) -> int:
         return series * (self.orders.p + self.orders.q)
@@ -79,6 +87,8 @@ class OnlineEstimator(Module):
 
     def _tamed(self, B: Float[Array, "n m"], row: Standardised) -> Float[Array, "n m"]:
         """Keep the MA part invertible, and let filled values grow at most linearly over a gap."""
+        if not self.damping:
+            return B
         ar, ma, intercept = split(self.orders, B)
         limit = jnp.where(row.gap > 0, 1 + 1 / jnp.maximum(row.gap, 1), jnp.finfo(B.dtype).max)
         ar, ma = lags.damped(ar, limit), -lags.damped(-ma, _MA_RADIUS)

@@ -1,6 +1,6 @@
 """Cipra and Motyková's estimators, which fill a gap with its fitted value and take it as exact."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxfilter.recursive.coefficients import Coefficients, design_of
 
 class _Filled(NamedTuple):
     coefficients: Coefficients
-    noise: Float[Array, "..."]
+    noise_cov: Float[Array, "..."]  # only its diagonal, in the triangular form
     weight: Float[Array, "..."]  # the paper's t - k
     lagged: Float[Array, " d"]
 
@@ -38,14 +38,15 @@ class Simultaneous(OnlineEstimator):
         before = carry.coefficients.forgotten(self.forgetting, jnp.ones(()))
         errors = row.values - before.mean.reshape(series, -1) @ x
         weight = jnp.where(row.learn, self.forgetting * carry.weight + 1, carry.weight)
-        noise = carry.noise
+        noise = carry.noise_cov
         for _ in range(self.passes):
             W = whitening(noise + ridge(noise), used)
             after = before.updated(W @ design_of(x, series), W @ errors)
             B = self._tamed(after.mean.reshape(series, -1), row)
             residuals = jnp.where(row.observed, row.values - B @ x, 0)
             noise = (
-                carry.noise + row.learn * (jnp.outer(residuals, residuals) - carry.noise) / weight
+                carry.noise_cov
+                + row.learn * (jnp.outer(residuals, residuals) - carry.noise_cov) / weight
             )
         lagged = jnp.concatenate([B @ x + residuals, residuals, carry.lagged])[self._shift(series)]
         reduced = Reduced(B, after.root.reshape(*B.shape, -1), noise)
@@ -79,10 +80,10 @@ class Triangular(OnlineEstimator):
             before = before.forgotten(self.forgetting, jnp.ones(()))
             return before.updated(precision * regressors[None], precision * error[None])
 
-        variances = carry.noise + jnp.diag(ridge(jnp.diag(carry.noise)))
+        variances = carry.noise_cov + jnp.diag(ridge(jnp.diag(carry.noise_cov)))
         after = jax.vmap(update)(carry.coefficients, errors, used * lax.rsqrt(variances))
         weight = jnp.where(used, self.forgetting * carry.weight + 1, carry.weight)
-        noise = carry.noise + used * (errors**2 - carry.noise) / weight
+        noise = carry.noise_cov + used * (errors**2 - carry.noise_cov) / weight
 
         identity = jnp.eye(series, dtype=y.dtype)
         first = identity + after.mean[:, :series]
@@ -95,6 +96,9 @@ class Triangular(OnlineEstimator):
         lagged = jnp.concatenate([y, y - B @ x, carry.lagged])[self._shift(series)]
         reduced = Reduced(B, roots, (inverse * noise) @ inverse.T, first)
         return _Filled(after, noise, weight, lagged), reduced
+
+    def begun_at(self, carry: Any, coefficients: Coefficients, noise_cov: Array) -> Any:
+        raise ValueError("estimator='triangular' has other coefficients, and takes no start")
 
     def _free(self, series: int) -> np.ndarray:
         lagged = np.ones((series, self.orders.equation_size(series)))

@@ -1,4 +1,4 @@
-"""One row of adaptive Orders estimation: standardise it, run an estimator, restore the units."""
+"""One row of adaptive VARMA estimation: standardise it, run an estimator, restore the units."""
 
 from typing import Any, NamedTuple
 

@@ -64,8 +64,16 @@ def test_least_squares_skips_gaps_streams_and_marks_collinear_regressors():
 def test_papers_estimator_equals_a_plain_loop(estimator, passes):
     y = simulated(1, 60, missing=0.1)[0]
     y[:6] = np.nan_to_num(y[:6])
-    paths = jf.adaptive.varma(y, 1, estimator=estimator, intercept=False, scale=1.0)
     b, P, noise, x = np.zeros(4), np.eye(4), np.eye(2), y[4]
+    options = {"scale": 1.0}
+    if passes == 2:  # an explosive start, in units that must not matter
+        b, P, noise = np.array([1.5, 0.3, -0.2, 2.0]), 0.01 * (P + 0.5), NOISE
+        options = {
+            "start": {"ar": b, "cov": P, "noise_cov": noise},
+            "scale": [2.0, 0.3],
+            "damping": False,
+        }
+    paths = jf.adaptive.varma(y, 1, estimator=estimator, intercept=False, **options)
     for t in range(5, len(y)):
         seen, X, used = ~np.isnan(y[t]), np.kron(np.eye(2), x), noise
         for _ in range(passes):

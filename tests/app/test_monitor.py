@@ -1,13 +1,17 @@
 """The monitor task, on a file and on standard input."""
 
 import json
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
+import jaxfilter as jf
 from jaxfilter.app.cli import main
+from jaxfilter.app.tasks.monitor import stream
 
 TIMES = pd.date_range("2026-01-01", periods=160, freq="2s")
 VALUES = np.random.default_rng(0).normal(size=160) + 5 * (np.arange(160) >= 80)
@@ -41,6 +45,44 @@ def test_a_stray_time_far_ahead_does_not_deafen_a_pipe(command):
     lines = [f"{t + 1e12 * (t == 20)},{value}".encode() for t, value in enumerate(VALUES)]
     events, complaints = piped(lines)
     assert not complaints and events[-1]["change_row"] == 80
+
+
+@pytest.mark.parametrize("strays", [[0], [0, 1], [20, 21], range(20, 40)])
+def test_a_pipe_finds_the_stream_again_after_stray_times(command, strays):
+    lines = [f"{t + 1e12 * (t in strays)},{value}".encode() for t, value in enumerate(VALUES)]
+    events, complaints = piped(lines)
+    assert complaints.count("Skipped") == 2 and events[-1]["change_time"] == 80
+
+
+def test_lines_that_are_sent_again_count_once(command):
+    lines = [f"{t},{value}".encode() for t, value in enumerate(np.tile(VALUES, 2))]
+    piped([*lines[:250], *lines[200:300]], "--state", "s.json")
+    assert piped(lines, "--state", "s.json")[1].count("Skipped") == 299
+    assert "another --method" in command(
+        "monitor", "-", "--state", "s.json", "--method", "daumer", code=2
+    )
+
+
+def test_an_idle_pipe_is_saved(command, monkeypatch):
+    def lines(_):
+        yield from (str(value).encode() for value in VALUES[:150])
+        for _ in range(3000):
+            if jf.load_monitor("s.json").rows == 150:
+                return
+            time.sleep(0.01)
+        pytest.fail("the state was not saved while the pipe was silent")
+
+    monkeypatch.setattr(stream, "_SECONDS_BETWEEN_SAVES", 0.05)
+    monkeypatch.setattr(stream, "bounded_lines", lines)
+    piped([], "--state", "s.json")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_papers_method_on_a_file_with_no_outliers(command):
+    assert "Warning" not in command("monitor", "nile", "--method", "daumer", "--out", "o")
+    assert pd.read_csv("o/series.csv")["discount"][30:].between(0, 1).all()
+    assert "outlier" not in set(pd.read_csv("o/events.csv")["event"])
 
 
 def test_another_file_is_never_taken_for_a_state(command):

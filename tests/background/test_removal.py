@@ -57,7 +57,13 @@ def remove():
 @pytest.mark.slow
 def test_single_series(remove):
     """One test, so that one worker compiles."""
-    for check in (finds_the_truth, leaves_clean_series_alone, keeps_bursts, takes_hard_series):
+    for check in (
+        finds_the_truth,
+        leaves_clean_series_alone,
+        keeps_bursts,
+        covers_counts,
+        takes_hard_series,
+    ):
         check(remove)
 
 
@@ -72,9 +78,11 @@ def finds_the_truth(remove):
     good &= rms(found.background - truth.background) < 1.2 * rms(best - truth.background)
     assert good.sum() >= 95 and (found.shape_index == 0).sum() >= 95
     assert (remove(simulated(shape="cos2").y).shape_index == 1).sum() >= 95
-    one = jax.tree.map(lambda x: x[0], found)
+    is_constant = found.noise_factor.max(1) == 1
+    assert is_constant.sum() >= 90
+    one = jax.tree.map(lambda x: x[is_constant.argmax()], found)
     f, ratios = half_wave(one.period, one.phase), one.intensity_ratio * one.envelope
-    background, trend = least_squares(truth.y[0], f, ratios, one.trend_ratio)
+    background, trend = least_squares(truth.y[is_constant.argmax()], f, ratios, one.trend_ratio)
     assert_close(one.background, background)
     assert_close(one.trend, trend)
 
@@ -94,6 +102,15 @@ def keeps_bursts(remove):
     during = np.abs(np.arange(ROWS) - truth.signal.argmax(1)[:, None]) < 24
     # A burst holds 20σ × 12√(2π) counts, with σ = 5.
     assert abs((kept * during).sum(1).mean()) < 0.05 * 100 * 12 * np.sqrt(2 * np.pi)
+
+
+def covers_counts(remove):
+    truth = simulated(noise="poisson")
+    found, lit = remove(truth.y), truth.background > 0
+    covered = np.abs(found.background - truth.background) < 1.96 * found.background_std
+    assert 0.9 <= covered[lit].mean() <= 0.98
+    variances = found.noise_var[:, None] * found.noise_factor
+    assert 0.8 < np.median((variances / (truth.background + truth.signal))[lit]) < 1.25
 
 
 def takes_hard_series(remove):
@@ -117,12 +134,25 @@ def test_own_lopsided_shape_a_signed_guess_and_second_differences():
         return jax.numpy.exp(-((phase / jax.numpy.where(phase > 0, 20, 50)) ** 2))
 
     y = jf.background.simulate(jax.random.key(1), period=-220.4, phase=87.43, shape=shape).y
-    found = jf.background.remove(y, DT, -235.3, shape=["wave", shape][::-1], orders=(2, 2))
+    options = {"shape": [shape, "wave"], "orders": (2, 2), "noise": "constant"}
+    found = jf.background.remove(y, DT, -235.3, **options)
     assert found.shape_index == 0 and abs(found.period + 220.4) < 0.22
     assert apart(found.phase, 87.43) < 2
     f, ratios = np.asarray(found.modulation), np.asarray(found.intensity_ratio * found.envelope)
     background, _ = least_squares(np.asarray(y), f, ratios, float(found.trend_ratio), (2, 2))
     assert_close(found.background, background, 1e-7)
+
+
+@pytest.mark.slow
+def test_aic_chooses_an_estimated_shape_and_the_orders():
+    rng, phases = np.random.default_rng(0), 360 * np.arange(1, ROWS + 1) / 28.4
+    f = np.interp(phases % 360, [0, 40, 100, 300, 360], [1, 0.9, 0, 0, 1])
+    background = f * (150 + rng.normal(size=ROWS).cumsum())
+    y = background + 0.05 * rng.normal(size=ROWS).cumsum().cumsum() + rng.normal(size=ROWS)
+    found = jf.background.remove(y, 1, shape=["piecewise", "cos"], orders=[(1, 1), (1, 2)])
+    assert found.shape_index == 0 and found.orders.tolist() == [1, 2]
+    assert rms(found.modulation / found.modulation.max() - f) < 0.02
+    assert rms(found.background - background) < 2  # a half-wave is off by over 15
 
 
 @pytest.mark.slow

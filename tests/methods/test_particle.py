@@ -195,6 +195,21 @@ def test_an_impossible_observation_gives_minus_infinity_and_a_status():
     assert result.log_likelihood[0] == -np.inf and np.isfinite(result.mean).all()
 
 
+def test_a_structural_model_with_a_prior():
+    family = jf.Structural(trend=1, initial_mean=0.5, initial_cov=2.0)
+    model = family.build({"trend_var": 1.0, "noise_var": 1.0})
+    by_hand = jf.LinearGaussian(
+        transition=1,
+        transition_cov=1,
+        observation=1,
+        observation_cov=1,
+        initial_mean=0.5,
+        initial_cov=2,
+    )
+    found, expected = (jf.filter(one, Y, jf.Particle(10), key=KEY) for one in (model, by_hand))
+    np.testing.assert_allclose(found.mean, expected.mean)
+
+
 def test_smoothers_that_need_a_density_refuse_without_one():
     trend = jf.Structural(trend=2).build({"trend_var": 1.0, "noise_var": 1.0})
     with pytest.raises(ValueError, match="proper prior"):

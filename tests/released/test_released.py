@@ -81,7 +81,31 @@ def allowance(part, name, expected):
     return DERIVED * (min(expected[f"{owner}.std"]) if field == "mean" else size)
 
 
-@pytest.mark.parametrize("part", recorded("results.json"))
+# The release's monitor raised up to twenty times the false alarms that it promised, so its
+# probabilities were wrong. What it found still holds.
+CORRECTED = "monitor", "saved_monitor"
+
+
+@pytest.mark.parametrize("part", CORRECTED)
+def test_the_monitor_finds_what_the_release_did(part):
+    before, now = (
+        {name.split(".")[1]: np.asarray(values) for name, values in one.items()}
+        for one in (recorded("results.json")[part], program.PARTS[part]())
+    )
+    for name, values in before.items():
+        assert (now[name].shape, now[name].dtype.kind) == (values.shape, values.dtype.kind)
+    for rows in (lambda x: x["change_index"][x["alarm"]], lambda x: np.flatnonzero(x["alarm"])):
+        assert len(rows(now)) == len(rows(before)) == 1 and abs(rows(now) - rows(before)) <= 1
+    is_known = np.isfinite(before["level_std"])
+    np.testing.assert_array_equal(np.isfinite(now["level_std"]), is_known)
+    assert (
+        np.median(np.abs(now["level"] - before["level"])[is_known] / before["level_std"][is_known])
+        < 1
+    )
+    assert (now["outlier_probability"][before["outlier_probability"] > 0.99] > 0.5).all()
+
+
+@pytest.mark.parametrize("part", [x for x in recorded("results.json") if x not in CORRECTED])
 def test_results_are_those_of_the_release(part):
     expected, found = recorded("results.json")[part], program.PARTS[part]()
     for name, values in expected.items():

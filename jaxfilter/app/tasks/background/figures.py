@@ -30,7 +30,7 @@ def channel(name: str, parts: pd.DataFrame, fit: Removal, config: BackgroundConf
         plots.line_with_band(data, parts, "data", plots.DATA)
         phase.set(title="Phase, in degrees", yticks=[-180, -90, 0, 90, 180])
         plots.points(phase, pd.Series(fit.phases, parts.index))
-        _envelope(steps, logs, parts, fit, config.intensity_order)
+        _envelope(steps, logs, parts, fit, int(fit.orders[0]))
         background.set_title("Background")
         plots.line_with_band(background, parts, "background", plots.FORECAST)
     return figure

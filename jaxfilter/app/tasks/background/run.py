@@ -1,5 +1,6 @@
 """The background task: clean every channel, and gather the results."""
 
+import itertools
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -65,6 +66,7 @@ def run(config: BackgroundConfig, reserve: Reserve) -> Report:
 
 
 def _removed(layout: Layout, config: BackgroundConfig) -> Removal:
+    orders = config.intensity_order, config.trend_order
     with np.errstate(over="ignore"), ProgressBar("Cleaning channels") as progress:
         result = jf.background.remove_all(
             layout.frame.to_numpy(config.precision),
@@ -72,7 +74,8 @@ def _removed(layout: Layout, config: BackgroundConfig) -> Removal:
             layout.period,
             offsets=layout.offsets,
             shape=config.shape,
-            orders=(config.intensity_order, config.trend_order),
+            orders=list(itertools.product(*([1, 2] if k == "auto" else [k] for k in orders))),
+            noise=config.noise,
             burn_in=config.burn_in,
             progress=progress,
         )
@@ -86,6 +89,7 @@ def _record(result: Removal, at: int, config: BackgroundConfig) -> dict[str, Any
         "message": status.message if status else None,
         "detected": detected,
         "shape": config.shape[result.shape_index[at]] if detected else None,
+        "orders": result.orders[at],
         "params": {key: getattr(result, key)[at] for key in _PARAMS[0 if detected else 3 :]},
         "abic": result.abic[at],
         "trend_only_abic": result.trend_only_abic[at],

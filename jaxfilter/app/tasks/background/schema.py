@@ -15,6 +15,9 @@ def _split_at_commas(items: Any) -> Any:
 
 
 _Commas = BeforeValidator(_split_at_commas)
+_Order = Annotated[
+    Literal[1, 2, "auto"], BeforeValidator(lambda x: int(x) if x in ("1", "2") else x)
+]
 
 
 class BackgroundConfig(TableConfig):
@@ -30,15 +33,21 @@ class BackgroundConfig(TableConfig):
     period: float | None = Field(
         default=None, description="A guess at the period, within 30%, in the units of dt."
     )
-    shape: Annotated[list[Literal["cos", "cos2", "wave"]], _Commas] = Field(
+    shape: Annotated[list[Literal["cos", "cos2", "wave", "piecewise"]], _Commas] = Field(
         default=["cos", "cos2"],
         min_length=1,
-        max_length=3,
+        max_length=4,
         title="NAMES",
-        description="Shapes to choose from by AIC: the half-waves cos and cos2, or a whole wave.",
+        description="Shapes to choose from by AIC: the half-waves cos and cos2, a whole wave, or "
+        "piecewise, which is estimated.",
     )
-    intensity_order: int = Field(default=1, ge=1, le=2, description="Order of the intensity.")
-    trend_order: int = Field(default=1, ge=1, le=2, description="Order of the trend.")
+    intensity_order: _Order = Field(
+        default=1, title="1|2|auto", description="Order of the intensity."
+    )
+    trend_order: _Order = Field(default=1, title="1|2|auto", description="Order of the trend.")
+    noise: Literal["auto", "constant"] = Field(
+        default="auto", description="auto lets the noise grow with the level, if ABIC favours that."
+    )
     burn_in: int = Field(default=16, ge=4, description="First rows to leave out of ABIC.")
     pattern: Annotated[list[Annotated[int, Field(ge=0, lt=10**6)]], _Commas] = Field(
         default=[], title="STEPS", description="Energy step of each row in a scan, such as 0,2,4,2."

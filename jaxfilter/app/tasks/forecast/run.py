@@ -40,7 +40,7 @@ def run(config: ForecastConfig, reserve: Reserve) -> Report:
             choice = jf.select(candidates, y)
         fit, family = choice.best, candidates[choice.index]
         frames = filled_and_forecast(fit, data, table.future(config.forecast), config.coverage)
-        drawn = _path_figure(fit, family, data, config.forgetting)
+        drawn, adaptive = _paths(fit, family, data, config)
     except (jf.NumericalError, ValueError) as error:
         raise RunError(f"Cannot fit {listed(list(frame))}: {error}.") from None
 
@@ -53,7 +53,9 @@ def run(config: ForecastConfig, reserve: Reserve) -> Report:
     series = pd.concat(frames, names=["column", "time"]).swaplevel().reset_index()
     return Report(
         lines=_lines(choice, frames, data),
-        summary=estimates.fit_record(fit) | about | {"coverage": config.coverage},
+        summary=estimates.fit_record(fit)
+        | about
+        | {"coverage": config.coverage, "adaptive": adaptive},
         series=series if config.withhold else series.drop(columns="withheld"),
         figures={_FIGURES[0]: partial(figures.forecasts, frames, len(frame), title)} | drawn,
         notes=[*notes, *estimates.as_notes(caught), *_cautions(fit, len(frames))],
@@ -83,14 +85,21 @@ def _candidates(config: ForecastConfig, rows: int, series: int) -> list[jf.VARMA
     return families
 
 
-def _path_figure(fit: jf.Fit, family: jf.VARMA, data: Data, forgetting: float) -> dict[str, Any]:
+def _paths(fit: jf.Fit, family: jf.VARMA, data: Data, config: ForecastConfig) -> tuple[Any, Any]:
+    """The figure of the adaptive estimates, and their last values."""
     if not family.p + family.q or len(fit.y) < fewest_rows(family, fit.y.shape[1]):
-        return {}
-    paths = jf.adaptive.varma(fit.y, family.p, family.q, forgetting=forgetting)
+        return {}, None
+    options: Any = {"estimator": config.estimator, "forgetting": config.forgetting}
+    paths = jf.adaptive.varma(fit.y, family.p, family.q, **options)
+    last = {
+        key: np.asarray(getattr(paths, key))[-1] for key in ("ar", "ma", "intercept", "noise_cov")
+    }
     name, kind = ("ar", "value") if family.p else ("ma", "shock")
     means, errors = (np.asarray(getattr(paths, key))[:, 0] for key in (name, f"{name}_errors"))
     fitted = np.asarray(fit.params[name])[0]
-    return {_FIGURES[1]: partial(figures.paths, means, errors, fitted, data.table, kind)}
+    return {
+        _FIGURES[1]: partial(figures.paths, means, errors, fitted, data.table, kind)
+    }, options | last
 
 
 def _cautions(fit: jf.Fit, series: int) -> list[str]:

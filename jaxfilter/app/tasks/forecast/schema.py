@@ -1,6 +1,6 @@
 """The keys and flags of ``forecast``."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -48,5 +48,9 @@ class ForecastConfig(TableConfig):
     )
     forgetting: float = Field(
         default=1.0, gt=0, le=1, description="Discount of earlier rows in the coefficient paths."
+    )
+    estimator: Literal["prediction_error", "paper", "refined", "triangular"] = Field(
+        default="prediction_error",
+        description="For the coefficient paths. The last three are Cipra and Motyková's.",
     )
     coverage: Coverage = 0.95

@@ -13,12 +13,12 @@ from jaxfilter.app.errors import InputError
 from jaxfilter.app.tasks import columns
 from jaxfilter.app.tasks.columns import Outcome
 from jaxfilter.app.tasks.estimates import failure_record
+from jaxfilter.app.tasks.monitor.options import options
 from jaxfilter.app.tasks.monitor.schema import MonitorConfig
 from jaxfilter.app.tasks.report import Report, Reserve, figure_names
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
-from jaxfilter.monitor.filters import OUTLIER_FLAG
-from jaxfilter.monitor.watch import ALARM_PROBABILITY
+from jaxfilter.monitor.constants import REPORTED
 
 _MAX_PRINTED_ALARMS = 20
 
@@ -26,7 +26,7 @@ _MAX_PRINTED_ALARMS = 20
 def run(config: MonitorConfig, reserve: Reserve) -> Report:
     if config.state is not None:
         raise InputError("--state works with standard input; pass - as the file.")
-    table = read_source(config, config.column or None, regular=False)
+    table = read_source(config, config.column or None, regular=config.season is not None)
     frame, names = table.frame, list(table.frame)
     columns.check_output_size(len(names), len(frame))
     reserve([*figure_names(names).values(), "events.csv"])
@@ -34,8 +34,9 @@ def run(config: MonitorConfig, reserve: Reserve) -> Report:
     fitted = {name: result.past for name, result in results.items() if result.past is not None}
     events = pd.concat(_events(name, past) for name, past in fitted.items())
     lines = [columns.heading(names, frame.index), "", *_lines(results, events)]
-    report = columns.gathered(results, lines, draw, ALARM_PROBABILITY, list(table.notes))
-    summary = {"quiet_rows": config.quiet_rows, "columns": report.summary["columns"]}
+    report = columns.gathered(results, lines, draw, REPORTED, list(table.notes))
+    summary = config.model_dump(include={"quiet_rows", "method", "season"})
+    summary["columns"] = report.summary["columns"]
     return dataclasses.replace(report, summary=summary, tables={"events.csv": events})
 
 
@@ -44,31 +45,36 @@ def watched(data: pd.Series, config: MonitorConfig) -> Outcome:
         return columns.EMPTY
     times = data.index
     elapsed = (times - times[0]).total_seconds() if isinstance(times, pd.DatetimeIndex) else times
+    settings = options(config)
+    # A season counts rows, and the table then has one for each period.
+    clock = None if config.season else elapsed.to_numpy()
     try:
         with np.errstate(over="ignore"):
             y = data.to_numpy(config.precision)
-        found = jax.device_get(jf.monitor.run(y, elapsed.to_numpy(), quiet_rows=config.quiet_rows))
+        found = jax.device_get(jf.monitor.run(y, clock, **settings))
     except jf.NumericalError as error:
         return Outcome(failure_record(error))
     except ValueError as error:
         raise InputError(f"{data.name!r} is too large for {config.precision}: {error}.") from None
-    fields = "change_probability", "outlier_probability", "alarm", "change_index"
-    level = np.where(data.notna().cummax(), found.level, np.nan)
+    fields: tuple[str, ...] = "change_probability", "outlier_probability", "alarm", "change_index"
+    fields += ("noise_var", "discount") * (config.method == "daumer")
+    has_begun = np.isfinite(found.level_std) if config.season else data.notna().cummax()
+    level = np.where(has_begun, found.level, np.nan)
     past = {"data": data.to_numpy(), "level": level} | {key: getattr(found, key) for key in fields}
     counts = {
         "alarms": found.alarm.sum(),
-        "outliers": (found.outlier_probability > OUTLIER_FLAG).sum(),
+        "outliers": (found.outlier_probability > REPORTED).sum(),
     }
     cautions = ["{} has too few values, or too little variation, to be watched."]
     return Outcome(
         {"status": "ok", "message": None} | counts,
         past=pd.DataFrame(past, times),
-        cautions=cautions * bool(np.isinf(found.level_std[-1])),
+        cautions=cautions * bool(np.isinf(found.level_std[-1]) and not found.alarm.any()),
     )
 
 
 def _events(name: str, past: pd.DataFrame) -> pd.DataFrame:
-    rows = np.flatnonzero(past["alarm"] | (past["outlier_probability"] > OUTLIER_FLAG))
+    rows = np.flatnonzero(past["alarm"] | (past["outlier_probability"] > REPORTED))
     at, times = past.iloc[rows].reset_index(drop=True), past.index
     began = {
         "change_row": at["change_index"].astype("Int64"),
@@ -99,7 +105,7 @@ def draw(name: str, result: Outcome, threshold: float) -> Figure:
     figure = Figure(figsize=(11, 7))
     figure.suptitle(plots.label(name), x=0.01, ha="left", fontweight="bold")
     signal, change, outlier = figure.subplots(3, sharex=True, height_ratios=[3, 1, 1])
-    data, flagged = past["data"], past["outlier_probability"] > OUTLIER_FLAG
+    data, flagged = past["data"], past["outlier_probability"] > REPORTED
     plots.points(signal, data, label="Data")
     plots.line_with_band(signal, past, "level", plots.ESTIMATE, label="Level", zorder=4)
     marks = {"ms": 6, "mew": 1.2, "zorder": 5}
@@ -108,7 +114,7 @@ def draw(name: str, result: Outcome, threshold: float) -> Figure:
     plots.legend_above(signal)
     for axes, key, title, level in (
         (change, "change_probability", "Probability of a recent change", threshold),
-        (outlier, "outlier_probability", "Probability of an outlier", OUTLIER_FLAG),
+        (outlier, "outlier_probability", "Probability of an outlier", REPORTED),
     ):
         axes.set(title=title, ylim=(-0.05, 1.05))
         axes.axhline(level, color=plots.FORECAST, linestyle="--", linewidth=0.8)

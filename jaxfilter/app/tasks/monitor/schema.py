@@ -1,5 +1,7 @@
 """The keys and flags of ``monitor``."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from jaxfilter.app.config.schema import TableConfig
@@ -17,6 +19,23 @@ class MonitorConfig(TableConfig):
         ge=500,
         le=1e9,
         description="Expect at least this many quiet rows for each false alarm.",
+    )
+    method: Literal["robust", "daumer"] = Field(
+        default="robust", description="daumer is the method of Daumer, Falk and Beyer's paper."
+    )
+    season: int | None = Field(
+        default=None,
+        ge=2,
+        le=100_000,
+        title="ROWS",
+        description="Rows in a cycle that is no change.",
+    )
+    window: int | None = Field(
+        default=None,
+        ge=2,
+        le=1000,
+        title="ROWS",
+        description="With daumer, how old a change may be.",
     )
     state: str | None = Field(
         default=None,

@@ -6,8 +6,7 @@ import os
 import signal
 import sys
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -17,48 +16,39 @@ import numpy as np
 import jaxfilter as jf
 from jaxfilter.app import monitor_files
 from jaxfilter.app.errors import InputError
+from jaxfilter.app.tasks.monitor.clock import Clock
 from jaxfilter.app.tasks.monitor.lines import Sample, bounded_lines, parse
+from jaxfilter.app.tasks.monitor.options import options
 from jaxfilter.app.tasks.monitor.schema import MonitorConfig
 from jaxfilter.app.text import printable
 from jaxfilter.core.pytree import replace
-from jaxfilter.monitor.changes import WINDOW
-from jaxfilter.monitor.filters import OUTLIER_FLAG
+from jaxfilter.monitor.changes import SPAN
+from jaxfilter.monitor.constants import REPORTED
 from jaxfilter.monitor.transition import MonitorState
 
-_SECONDS_BETWEEN_SAVES = 10
+_SECONDS_BETWEEN_SAVES = 5
 
 
 class _Watch(NamedTuple):
     """Replaced whole, so that an interrupt never saves half a step."""
 
     state: MonitorState
-    seconds: float | None = None  # the last row's time
-    times: tuple[Any, ...] = ()  # (row, time) of the values in the window
-    seconds_before: float = math.inf
+    clock: Clock = Clock()
+    times: tuple[Any, ...] = ()  # (row, time) of the values in which a change may have begun
 
-    def after(self, sample: Sample) -> tuple["_Watch", dict[str, Any] | None]:
-        row, elapsed, missing = int(self.state.rows), 1.0, math.isnan(sample.value)
-        if self.times and (sample.seconds is None) != (self.seconds is None):
-            raise ValueError(
-                f"it has {'no' if self.seconds is not None else 'a'} time, unlike earlier lines"
-            )
-        if sample.seconds is not None and self.seconds is not None:
-            elapsed = sample.seconds - self.seconds
-            # One stray time far ahead must not shut out every line after it.
-            if elapsed < 0 < sample.seconds - self.seconds_before:
-                elapsed = sample.seconds - self.seconds_before
-        if elapsed < 0:
-            raise ValueError("its time is before that of an earlier line")
+    def after(self, sample: Sample, clock: Clock, elapsed: float) -> tuple["_Watch", Any]:
+        row, kept = int(self.state.rows), max(SPAN, getattr(self.state.method, "window", 0))
         state, reading = jf.monitor.step(self.state, sample.value, elapsed)
-        times = self.times if missing else (*self.times[1 - WINDOW :], (row, sample.time))
-        before = math.inf if self.seconds is None else min(self.seconds, sample.seconds or math.inf)
-        watch, event = _Watch(state, sample.seconds, times, before), None
+        times = (
+            self.times if math.isnan(sample.value) else (*self.times[-kept:], (row, sample.time))
+        )
+        watch, event = _Watch(state, clock, times), None
         where = {"row": row, "time": sample.time, "value": sample.value}
         if np.asarray(reading.alarm):
             began = int(reading.change_index)
             event = {"event": "change", **where, "probability": float(reading.change_probability)}
             event |= {"change_row": began, "change_time": dict(times).get(began)}
-        elif (probability := float(reading.outlier_probability)) > OUTLIER_FLAG:
+        elif (probability := float(reading.outlier_probability)) > REPORTED:
             event = {"event": "outlier", **where, "probability": probability}
         return watch, event
 
@@ -69,32 +59,61 @@ def run(config: MonitorConfig) -> None:
             raise InputError(f"--{key} does not apply to standard input.")
     watch = _resumed(config)
     _save(watch, config)  # A file that cannot be written is found before any data are taken.
-    saved_at, first, skipped = time.monotonic(), watch, False
-    try:
-        with _terminate_as_interrupt():
-            for number, line in enumerate(bounded_lines(sys.stdin.buffer), start=1):
-                if not line.strip() and watch.seconds is not None:
-                    continue
-                try:
-                    watch, event = watch.after(parse(line, config))
-                except ValueError as error:
-                    click.echo(f"Skipped line {number}: {printable(str(error))}.", err=True)
-                    skipped = True
-                    continue
-                if event:
-                    click.echo(json.dumps(event))
-                if time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
-                    _save(watch, config)
-                    saved_at = time.monotonic()
-    finally:
-        _save(watch, config)
-    if skipped and watch is first:
+    first, skipped = watch.state, False
+    with _terminate_as_interrupt(), _kept_saved(lambda: watch, config) as failures:
+        for number, line in enumerate(bounded_lines(sys.stdin.buffer), start=1):
+            if failures:
+                raise failures[0]
+            if not line.strip() and watch.clock.seconds is not None:
+                continue
+            try:
+                sample = parse(line, config)
+                if watch.times and (sample.seconds is None) != (watch.clock.seconds is None):
+                    has = "no" if sample.seconds is None else "a"
+                    raise ValueError(f"it has {has} time, unlike earlier lines")
+                # After a restart, the source may send again all that it ever sent.
+                repeats = SPAN + 10 * int(first.rows) * (watch.state is first)
+                clock, elapsed = watch.clock.at(sample.seconds, repeats)
+                if elapsed is None:
+                    watch = watch._replace(clock=clock)
+                    raise ValueError("its time is before that of an earlier line")
+                watch, event = watch.after(sample, clock, elapsed)
+            except ValueError as error:
+                click.echo(f"Skipped line {number}: {printable(str(error))}.", err=True)
+                skipped = True
+                continue
+            if event:
+                click.echo(json.dumps(event))
+    if skipped and watch.state is first:
         raise InputError("No line could be read.")
+
+
+@contextmanager
+def _kept_saved(current: Callable[[], _Watch], config: MonitorConfig) -> Iterator[list[Exception]]:
+    """From a thread, since a pipe can be silent for long. It yields what that thread raises."""
+    done, failures = threading.Event(), list[Exception]()
+
+    def keep(saved: _Watch) -> None:
+        while not done.wait(_SECONDS_BETWEEN_SAVES):
+            try:
+                if (watch := current()) is not saved:
+                    _save(saved := watch, config)
+            except InputError as error:
+                failures.append(error)
+
+    thread = threading.Thread(target=keep, args=(current(),), daemon=True)
+    thread.start()
+    try:
+        yield failures
+    finally:
+        done.set()
+        thread.join()
+        _save(current(), config)
 
 
 def _resumed(config: MonitorConfig) -> _Watch:
     if config.state is None or not os.path.lexists(config.state):
-        return _Watch(jf.monitor.start(quiet_rows=config.quiet_rows))
+        return _Watch(jf.monitor.start(**options(config)))
     try:
         state, stream = monitor_files.read(config.state)
         seconds, times = stream.get("seconds"), dict(stream.get("times", ()))
@@ -103,14 +122,24 @@ def _resumed(config: MonitorConfig) -> _Watch:
         raise InputError(f"Cannot resume: {error}.") from None
     if "quiet_rows" in config.model_fields_set:
         state = replace(state, quiet_rows=0 * state.quiet_rows + config.quiet_rows)
-    return _Watch(state, seconds, tuple(times.items()))
+    method, settings, season = monitor_files.settings_of(state)
+    for key, saved in {
+        "method": method,
+        "season": season,
+        "window": settings.get("window"),
+    }.items():
+        if key in config.model_fields_set and getattr(config, key) != saved:
+            raise InputError(
+                f"Cannot resume with another --{key}: the state has {saved or 'none'}."
+            )
+    return _Watch(state, Clock(seconds), tuple(times.items()))
 
 
 def _save(watch: _Watch, config: MonitorConfig) -> None:
     if config.state is None:
         return
     try:
-        stream = {"seconds": watch.seconds, "times": watch.times}
+        stream = {"seconds": watch.clock.seconds, "times": watch.times}
         monitor_files.write(watch.state, config.state, stream)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
