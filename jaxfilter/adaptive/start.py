@@ -41,7 +41,7 @@ def read_start(start: Any, orders: Orders, scale: Float[Array, " n"]) -> tuple[C
 
     # The paper's b holds each matrix by rows, and ours holds each equation's coefficients.
     b, count = jnp.concatenate(list(map(given, shapes))), (orders.p + orders.q) * n * n
-    matrices, constants = np.split(np.arange(len(b)), [count])
+    matrices, constants = jnp.split(jnp.arange(len(b)), [count])
     order = jnp.hstack(
         [lags.side_by_side(matrices.reshape(-1, n, n)), constants.reshape(n, -1)]
     ).ravel()

@@ -49,7 +49,9 @@ class Changes(NamedTuple):
     @property
     def likeliest(self) -> tuple[Int[Array, ""], Learnt]:
         """The row in which it began, and what had been learnt by then."""
-        at = jnp.argmax(self.lasting)
+        # Rings with one stride start their filters together.
+        together = (c.STRIDES[:, None] == c.STRIDES)[..., None]
+        at = jnp.argmax((together * self.lasting.reshape(-1, c.WINDOW)).sum(1))
         return self.began[at], self.learnt[(self.clock + 1 - self.ages[at]) % SPAN // STRIDE]
 
     def outlier_probability(self, if_steady: Array) -> Float[Array, ""]:
@@ -93,6 +95,7 @@ def _new_filters(
     steady: Filters, y: Array, elapsed: Array, floor: Array
 ) -> tuple[Filters, Float[Array, " kinds"]]:
     error, variance = steady.surprise(y)
+    steady = steady._replace(dynamics=steady.dynamics._replace(leaps=jnp.zeros_like(y)))
     per_interval = 1 / jnp.maximum(elapsed, 1)
     (gentle, slight), (sharp, strong) = (
         steady.widened([1, per_interval, 0], size**2 * variance).updated(y, floor)

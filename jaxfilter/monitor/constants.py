@@ -5,15 +5,19 @@ Sizes are in standard deviations of the one-step prediction, σ, and times are i
 
 import numpy as np
 
-# ---- No change. A candidate is (noise, level, slope, swing, persistence): see `Dynamics`.
+# ---- No change. A candidate is a row of `Dynamics`.
 CANDIDATES = np.array(
     # A level that wanders at any rate. Neighbours differ by a factor of 2 in their gain.
-    [(1, 4.0**power, 0, 0, 0.5) for power in range(-6, 4)]
+    [(1, 4.0**power, 0, 0, 0.5, 0) for power in range(-6, 4)]
     # Noise that persists, by itself or under white noise, about a level that hardly wanders.
-    + [(noise, 0.003, 0, 1, kept) for noise in (0.03, 3) for kept in (0.5, 0.75, 0.88, 0.95)]
+    + [(noise, 0.003, 0, 1, kept, 0) for noise in (0.03, 3) for kept in (0.5, 0.75, 0.88, 0.95)]
     # Smooth curves. A slope that wandered less than these would explain any ramp away.
-    + [(1, 0, 0.1, 0, 0.5), (1, 0, 3, 0, 0.5), (1, 0, 100, 0, 0.5), (0.01, 1, 0.1, 0, 0.5)]
+    + [(1, 0, 3, 0, 0.5, 0), (1, 0, 100, 0, 0.5, 0)]
+    # A walk whose steps have heavy tails, as a price's do.
+    + [(0.01, 1, 0, 0, 0.5, 1)]
 ).T
+# That last one can explain any jump away, so its log weight is lowered by what one or two add.
+HANDICAP = 10.0
 # Telling two rates of wandering apart takes hundreds of values, and learning a variance does not.
 WEIGHT_MEMORY, SCALE_MEMORY = 500, 100
 # Errors are Student's t. Its freedom starts at the least that has a variance, and its tails stay
@@ -28,11 +32,11 @@ WIDE = 6.0  # the scale of an outlier or a jump
 # An outlier counts as this many σ². Were it ignored, a rise in noise would never be learnt.
 LARGEST_SQUARE = 10.0
 
-# ---- Changes: a jump, a gentle and a sharp change of slope, and a fresh start in all and the noise.
+# ---- Changes: a jump, a gentle and a sharp turn, and a fresh start in level, slope and noise.
 # Odds that start at a hazard h pass 1 by chance at most once in 1 / h values, if the model is
 # right. They overshoot and must also last, the more so the larger the change, which leaves room
 # for these multiples of the promised rate.
-HAZARDS = np.array([2.5, 0.4, 1, 2.5])
+HAZARDS = np.array([2, 0.45, 0.7, 1.5])
 # Each kind keeps this many filters, and starts one in so many values. A gentle slope takes long to
 # show, and its start is vague.
 WINDOW, STRIDES = 32, np.array([1, 6, 1, 1])

@@ -223,9 +223,8 @@ class Daumer(Module):
             filters._replace(mean=filters.mean.at[0, 0].set(level)),
         )
         is_armed = (watch.is_armed | (change < _REARMED)) & ~alarm
-        after = Watch(
-            *choose(alarm, settled, (variances, filters)), logs[1:] - logs[0], y, is_armed
-        )
+        variances, filters = choose(alarm, settled, (variances, filters))
+        after = Watch(variances, filters, logs[1:] - logs[0], y, is_armed)
         return after, alarm, outlier * observed, posterior[1:]
 
     def _started(self, first: Float[Array, "2 start"]) -> tuple[Units, Watch]:

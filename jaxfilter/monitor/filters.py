@@ -27,6 +27,7 @@ class Dynamics(NamedTuple):
     slope: Each
     swing: Each
     persistence: Each
+    leaps: Each  # 1 if a wild value moves the level, and 0 if it is an outlier
 
 
 class Filters(NamedTuple):
@@ -57,7 +58,7 @@ class Filters(NamedTuple):
         return self._replace(cov=self.cov + outer(vector, vector) * variance)
 
     def predicted(self, elapsed: Array) -> "Filters":
-        _, level, slope, _, persistence = self.dynamics
+        _, level, slope, _, persistence, _ = self.dynamics
         kept = jnp.exp(elapsed * series.log(persistence))
 
         def moved(x: Array) -> Array:
@@ -84,6 +85,7 @@ class Filters(NamedTuple):
         taken = self.explained(gain)
         cov = outlier * self.cov + (1 - outlier) * (taken + outer(gain, gain) * outlier * error**2)
         mean = self.mean + gain * (1 - outlier) * error
+        mean = mean.at[LEVEL].add(self.dynamics.leaps * outlier * error)
         freedom = jnp.minimum(self.freedom + 1, c.SCALE_MEMORY)
         growth = 1 + (jnp.minimum(error**2 / variance, c.LARGEST_SQUARE) - 1) / freedom
         scale = jnp.maximum(self.scale * growth, floor)

@@ -33,8 +33,10 @@ def from_format_1(saved: dict[str, Any]) -> Belief:
 
     recent, rows = Recent(*group("recent.", Recent._fields)), saved["rows"]
     is_flat = (recent.resolution == 0) & (recent.seen > 0)
-    run = Run.of(recent.values[-1], rows)._replace(length=min(rows, c.WINDOW) if is_flat else 1)
-    recent = recent._replace(seen=1 if is_flat else recent.seen)
+    run = Run.of(recent.values[-1], rows)._replace(
+        length=jnp.int32(min(rows, c.WINDOW) if is_flat else 1)
+    )
+    recent = recent._replace(seen=jnp.where(is_flat, 1, recent.seen))
 
     # Whittle's likelihood says how each candidate would have done on the likeliest one's data.
     scales, logs, freedom = group("watch.tuning.", ("scales", "log_weights", "rows"))
@@ -52,8 +54,11 @@ def from_format_1(saved: dict[str, Any]) -> Belief:
     # Its filters came in threes, from the newest to the oldest.
     ages, kinds = np.asarray(changes.ages), np.repeat(np.arange(len(_KINDS)), c.WINDOW)
     slots = np.minimum(ages, _WINDOW) - 1
-    *variances, persistence = group("watch.changes.dynamics.", Dynamics._fields)
-    ones, dynamics = np.ones_like(persistence), (*np.array(variances) / scales.min(), persistence)
+    *variances, persistence = group("watch.changes.dynamics.", Dynamics._fields[:5])
+    ones, dynamics = (
+        np.ones_like(persistence),
+        (*np.array(variances) / scales.min(), persistence, 0 * persistence),
+    )
     moments = group("watch.changes.filters.", Filters._fields[:4])
     filters = Filters(*moments, ones * scales.min(), ones * freedom, Dynamics(*dynamics))  # type: ignore[call-arg]
     filters, odds = jax.tree.map(

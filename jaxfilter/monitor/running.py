@@ -127,7 +127,7 @@ def checked_season(season: Any) -> int | None:
     return None if season is None else checks.whole_number("season", season, 2, LONGEST_SEASON)
 
 
-def _require_even(intervals: Float[Array, " T"]) -> None:
+def _require_even(intervals: Any) -> None:
     if len(intervals) and (uneven := intervals > 1.5 * np.median(intervals)).any():
         raise ValueError(
             f"a season counts rows, but rows are absent before times[{uneven.argmax() + 1}]; "

@@ -17,8 +17,8 @@ from jaxfilter.monitor.filters import Dynamics, Filters, Trend
 Learnt = Float[Array, "2 K"]  # the scales, and the log weights
 
 
-def spectra(dynamics: Float[np.ndarray, "5 K"]) -> Float[np.ndarray, "frequencies K"]:
-    noise, level, slope, swing, persistence = dynamics
+def spectra(dynamics: Float[np.ndarray, "fields K"]) -> Float[np.ndarray, "frequencies K"]:
+    noise, level, slope, swing, persistence = dynamics[:5]
     z = np.exp(1j * np.pi * (np.arange(2000)[:, None] + 0.5) / 2000)
     walk = abs(1 - z) ** -2
     return noise + level * walk + slope * walk**2 + swing / abs(1 - persistence * z) ** 2
@@ -40,14 +40,14 @@ class Tuning(NamedTuple):
 
     @property
     def weights(self) -> Float[Array, " K"]:
-        return jax.nn.softmax(self.log_weights)
+        return jax.nn.softmax(self.log_weights - c.HANDICAP * self.filters.dynamics.leaps)
 
     @property
     def learnt(self) -> Learnt:
         return jnp.stack([self.filters.scale, self.log_weights])
 
     def likeliest(self, filters: Filters) -> Filters:
-        chosen = jnp.arange(len(self.log_weights)) == jnp.argmax(self.log_weights)
+        chosen = jnp.arange(len(self.log_weights)) == jnp.argmax(self.weights)
         return jax.tree.map(lambda x: (x * chosen).sum(-1), filters)
 
     def updated(self, predicted: Filters, y: Array, floor: Array) -> tuple["Tuning", Array, Array]:
@@ -56,4 +56,5 @@ class Tuning(NamedTuple):
         log_weights = (1 - 1 / c.WEIGHT_MEMORY) * self.log_weights + jnp.log(density)
         posterior = self.weights * density
         outlier = (posterior * filters.outlier).sum() / posterior.sum()
-        return Tuning(filters, log_weights - log_weights.max()), posterior.sum(), outlier
+        log_weights -= log_weights.max(where=filters.dynamics.leaps == 0, initial=-jnp.inf)
+        return Tuning(filters, log_weights), posterior.sum(), outlier

@@ -51,7 +51,9 @@ class Watch(NamedTuple):
         trend, (error, variance) = every.merged(weights), parent.surprise(y)
 
         # The bank unlearns most of what the change did to it, and takes any rise in the noise.
-        learnt = before + c.KEPT * (tuning.learnt - before)
+        # Jumps are all the evidence that there is for heavy tails.
+        kept = jnp.maximum(c.KEPT, tuning.filters.dynamics.leaps)
+        learnt = before + kept * (tuning.learnt - before)
         rise = (weights * every.scale).sum() / (tuning.weights * learnt[0]).sum()
         learnt = learnt.at[0].multiply(jnp.maximum(rise, 1))
         freedom = 1 / (weights / every.freedom).sum()

@@ -1,5 +1,7 @@
 """The programs that are held to the accelerators: each method of the crossing table, and more."""
 
+import copy
+
 import jax
 import numpy as np
 
@@ -10,9 +12,9 @@ KEY = jax.random.key(0)
 
 
 def of_method(name):
-    method = METHODS[name][0]
-
     def program(y):
+        # A copy, as JAX remembers the precision in which it first met a NumPy array.
+        method = copy.deepcopy(METHODS[name][0])
         phi, y = 0.7 + 0 * y[0, 1], y[:, 0]
 
         def score(phi):

@@ -62,7 +62,7 @@ def test_the_check_allows_only_additions(later, complaint):
 def test_the_check_sees_changes_in_the_library(monkeypatch):
     before = surface.library()
     monkeypatch.delattr(jf.Fit, "components")
-    monkeypatch.setattr(jf.monitor, "__all__", ["run", "start"])
+    monkeypatch.setattr(jf.monitor, "__all__", [x for x in jf.monitor.__all__ if x != "step"])
     monkeypatch.setattr(jf.monitor, "start", lambda *, quiet_rows=1: None)
     names = {line.split()[0].rstrip(":") for line in surface.broken(before, surface.library())}
     assert names == {"jf.Fit", "jf.Fit.components()", "jf.monitor.start()", "jf.monitor.step()"}
