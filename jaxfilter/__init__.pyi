@@ -29,6 +29,8 @@ from .families.varma import VARMA as VARMA
 from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
 from .inference.select import select as select
+from .methods.ensemble.localization import GaspariCohn as GaspariCohn
+from .methods.ensemble.method import Ensemble as Ensemble
 from .methods.grid.method import Grid as Grid
 from .methods.kalman import Kalman as Kalman
 from .methods.linearised.method import Extended as Extended
@@ -38,7 +40,9 @@ from .methods.rao_blackwell.method import RaoBlackwell as RaoBlackwell
 from .methods.trellis.method import Trellis as Trellis
 from .models.linear import LinearGaussian as LinearGaussian
 from .models.non_gaussian import LinearNonGaussian as LinearNonGaussian
+from .models.sde import LinearSDE as LinearSDE
 from .models.state_space import StateSpace as StateSpace
+from .models.transitions import Simulator as Simulator
 from .parallel.batch import batch as batch
 from .parallel.batch import replicate as replicate
 from .streaming import start as start

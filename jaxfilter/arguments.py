@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import checks
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
@@ -16,6 +17,8 @@ from jaxfilter.core.types import Key
 from jaxfilter.methods.grid.method import Grid
 from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
+from jaxfilter.models.binding import bound
+from jaxfilter.models.driven import Driven
 from jaxfilter.models.linear import LinearGaussian, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 from jaxfilter.models.state_space import StateSpace
@@ -25,12 +28,19 @@ MOST_ROWS = 2**31 - 1
 
 
 def arguments(
-    model: Model, y: ArrayLike, method: Method | None, key: Key, ahead: int = 0
+    model: Model,
+    y: ArrayLike,
+    method: Method | None,
+    key: Key,
+    ahead: int = 0,
+    inputs: Any = None,
+    times: Any = None,
 ) -> tuple[Model, Any, Method, Key]:
     """The arguments that the verbs share, checked and ready for a compiled program."""
     rows = checks.real_array("y", y)
     dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
-    model = specialised(model, dtype)
+    covariates = Covariates.read(inputs, times, len(rows) + ahead if rows.ndim else 0, dtype)
+    model = specialised(bound(model, covariates, dtype), dtype)
     rows = checks.observations(rows, model.observation_size)
     need = f"y has {len(rows)}" + (f" and the forecast {ahead} more" if ahead else "")
     check_rows(model, len(rows) + ahead, need)
@@ -82,7 +92,7 @@ def chosen_method(model: Model, method: Any, dtype: Any, streaming: bool = False
 def _default_method(model: Model) -> Method:
     if (own := model.default_method()) is not None:
         return own
-    if isinstance(model, LinearGaussian):
+    if isinstance(model, LinearGaussian | Driven):
         return Kalman()
     if isinstance(model, LinearNonGaussian):
         return Grid(1000) if model.state_size == 1 else RaoBlackwell(1000)

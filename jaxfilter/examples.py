@@ -1,15 +1,25 @@
 """Models from the literature."""
 
+import math
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
 
 from jaxfilter import dist
+from jaxfilter.core.checks import whole_number
 from jaxfilter.models.state_space import StateSpace
+from jaxfilter.models.transitions import Simulator
 
 __all__ = [
+    "boarding_school",
     "geometric_brownian",
     "log_geometric_brownian",
+    "lorenz96",
     "nonlinear_growth",
+    "range_and_bearing",
     "stochastic_growth",
     "stochastic_volatility",
 ]
@@ -173,4 +183,111 @@ def stochastic_growth(
         transition=lambda x, v, t: rho * x + v,
         transition_noise=dist.Normal(0.0, state_var**0.5),
         observation=lambda x, t: dist.Normal(constant + alpha * jnp.exp(x), noise),
+    )
+
+
+def range_and_bearing(
+    acceleration: ArrayLike = 0.05,
+    range_noise: ArrayLike = 1.0,
+    bearing_noise: ArrayLike = 0.02,
+    initial_mean: ArrayLike = (-60.0, 30.0, 0.3, -1.0),  # type: ignore[assignment]
+) -> StateSpace:
+    """A target in the plane with nearly constant velocity, seen by a sensor at the origin.
+
+    The state is its position and then its velocity. With `times`, steps may be uneven.
+
+    Args:
+        acceleration: The deviation of its change of velocity in one unit of time.
+        range_noise, bearing_noise: The deviations of the readings. Bearings are in radians.
+        initial_mean: That of x₀, whose deviations are 2 in position and 0.2 in velocity.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.range_and_bearing().observation_size
+        2
+    """
+
+    def transition(x: Array, v: Array, t: Array, dt: ArrayLike = 1.0) -> Array:
+        push, jitter = acceleration * dt**0.5 * v.reshape(2, 2)
+        return jnp.append(x[:2] + dt * (x[2:] + push / 2 + jitter / 12**0.5), x[2:] + push)
+
+    def observation(x: Array, t: Array) -> dist.Distribution:
+        reading = jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+        noisy = dist.Normal(reading, jnp.array([range_noise, bearing_noise]))
+        return dist.Wrapped(noisy, [None, 2 * math.pi])
+
+    return StateSpace(
+        initial=dist.Normal(initial_mean, [2, 2, 0.2, 0.2]),
+        transition=transition,
+        transition_noise=dist.Normal(np.zeros(4)),
+        observation=observation,
+    )
+
+
+def boarding_school(
+    beta: ArrayLike = 3.57, mu: ArrayLike = 1.94, rho: ArrayLike = 0.98
+) -> StateSpace:
+    """Influenza among 763 boys, who are susceptible (S), infectious (I) or in bed (R).
+
+    A day is 12 binomial steps, as in King and Ionides' course on partially observed processes.
+
+    Args:
+        beta, mu: The daily rates of infection, and of going to bed.
+        rho: The share of those in bed who are counted.
+
+    Returns:
+        A `jf.StateSpace`, whose state is a dict of integers.
+
+    Example:
+        >>> jf.simulate(jf.examples.boarding_school(), 14, key=jax.random.key(0)).states["I"].shape
+        (14,)
+    """
+
+    def step(x: dict[str, Array], key: Array) -> tuple[dict[str, Array], None]:
+        rates = jnp.array([beta * x["I"] / 763, mu, 512 / 1540])
+        leaving = dist.Binomial(jnp.array([x["S"], x["I"], x["R"]]), -jnp.expm1(-rates / 12))
+        ill, in_bed, well = leaving.sample(key)
+        return {"S": x["S"] - ill, "I": x["I"] + ill - in_bed, "R": x["R"] + in_bed - well}, None
+
+    return StateSpace(
+        initial={"S": 762, "I": 1, "R": 0},
+        transition=Simulator(lambda key, x, t: lax.scan(step, x, jax.random.split(key, 12))[0]),
+        observation=lambda x, t: dist.Poisson(rho * x["R"] + 1e-6),
+    )
+
+
+def lorenz96(
+    states: int = 40, forcing: ArrayLike = 8.0, step: ArrayLike = 0.05, noise_var: ArrayLike = 1.0
+) -> StateSpace:
+    """Lorenz's (1996) ring, dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing, all observed.
+
+    Args:
+        states: How many.
+        forcing: It is chaotic at 8.
+        step: The length of the one Runge-Kutta step in each time step. It has no noise.
+        noise_var: The variance of each observation.
+
+    Returns:
+        A `jf.StateSpace`.
+
+    Example:
+        >>> jf.examples.lorenz96(1000).state_size
+        1000
+    """
+
+    def slope(x: Array) -> Array:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
+
+    def transition(x: Array, t: Array) -> Array:
+        slopes = [slope(x)]
+        for share in (0.5, 0.5, 1):
+            slopes.append(slope(x + share * step * slopes[-1]))
+        return x + step * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+
+    return StateSpace(
+        initial=dist.Normal(np.arange(whole_number("states", states, 4)) % 40 == 0, 0.001**0.5),
+        transition=transition,
+        observation=lambda x, t: dist.Normal(x, noise_var**0.5),
     )

@@ -1,10 +1,12 @@
 """The verbs. Each checks its arguments, runs one compiled program, and reports how it ended."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfilter import lengths
@@ -20,6 +22,7 @@ from jaxfilter.arguments import (
 from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
@@ -33,7 +36,11 @@ from jaxfilter.core.status import (
     raise_on_failure,
 )
 from jaxfilter.core.types import Data, Key
+from jaxfilter.methods.gate import with_innovations
 from jaxfilter.methods.kalman import lean
+from jaxfilter.models import reporting
+from jaxfilter.models.binding import bound
+from jaxfilter.streaming import Stream, from_stream
 
 
 def filter(
@@ -44,6 +51,9 @@ def filter(
     key: Key = None,
     save: str = "cov",
     quantiles: Sequence[float] = (),
+    inputs: Any = None,
+    times: ArrayLike | None = None,
+    innovations: bool = False,
 ) -> Result:
     """The state in each time step, given `y` up to that time step.
 
@@ -55,6 +65,12 @@ def filter(
         key: A JAX random key, for a method that draws.
         save: What to store for each time step: "mean", "var" (and the mean) or "cov" (and both).
         quantiles: Probabilities whose quantiles to store too.
+        inputs: An array or a pytree with a row for each time step. A function of the model gets
+            its row in a further parameter named `u`.
+        times: (T,), which never decrease. A further parameter named `dt` gets the time since the
+            step before, which is 0 at the first.
+        innovations: Whether a Gaussian filter should also store `innovations`, the errors of its
+            predictions of y, and their `innovation_cov`.
 
     Returns:
         A `jf.Result`, whose `mean` is (T, d).
@@ -64,7 +80,9 @@ def filter(
         >>> jf.filter(model, [1.0, 2.0, 4.0]).mean.shape
         (3, 1)
     """
-    model, y, method, key = arguments(model, y, method, key)
+    model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
+    if checks.flag("innovations", innovations):
+        method = with_innovations(method)
     return _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
 
 
@@ -77,6 +95,8 @@ def smooth(
     save: str = "cov",
     quantiles: Sequence[float] = (),
     readout: ArrayLike | None = None,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
 ) -> Result:
     """The state in each time step, given all of `y`.
 
@@ -84,7 +104,7 @@ def smooth(
     large state that is faster, and stores far less.
 
     Args:
-        model, y, method, key, save, quantiles: As for `jf.filter`.
+        model, y, method, key, save, quantiles, inputs, times: As for `jf.filter`.
         readout: W, (k, d) or (T, k, d).
 
     Returns:
@@ -94,7 +114,7 @@ def smooth(
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
         >>> low, high = jf.smooth(model, [1.0, 2.0, 4.0]).interval(0.9)
     """
-    model, y, method, key = arguments(model, y, method, key)
+    model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if readout is not None:
         readout = checks.real_array("readout", readout)
         size = model.state_size
@@ -118,13 +138,15 @@ def log_likelihood(
     *,
     key: Key = None,
     checkpoint: bool = False,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """log p(y), storing nothing for each time step.
 
     It is -inf if `y` is impossible. Under `jit` or `vmap`, it is NaN after any other failure.
 
     Args:
-        model, y, method, key: As for `jf.filter`.
+        model, y, method, key, inputs, times: As for `jf.filter`.
         checkpoint: Whether a gradient should filter twice, so that its memory grows as √T.
 
     Returns:
@@ -135,7 +157,7 @@ def log_likelihood(
         >>> round(float(jf.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
         -4.984
     """
-    model, y, method, key = arguments(model, y, method, key)
+    model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)
 
 
@@ -147,18 +169,23 @@ def scored(model: Model, y: Data, method: Method, key: Key) -> tuple[Array, Arra
 
 def forecast(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Stream,
     steps: int,
     method: Method | None = None,
     *,
     key: Key = None,
     save: str = "cov",
     quantiles: Sequence[float] = (),
+    inputs: Any = None,
+    times: ArrayLike | None = None,
 ) -> Result:
-    """The next `steps` observations. Time-varying arrays must cover those time steps too.
+    """The next `steps` observations, after `y` or after the state of a stream.
+
+    Time-varying arrays must cover those time steps too. So must `inputs` and `times`, which for a
+    stream cover those alone.
 
     Args:
-        model, y, method, key, save, quantiles: As for `jf.filter`.
+        model, y, method, key, save, quantiles, inputs, times: As for `jf.filter`.
         steps: How far to look ahead.
 
     Returns:
@@ -170,22 +197,31 @@ def forecast(
         (2, 1)
     """
     steps = checks.whole_number("steps", steps, most=MOST_ROWS)
-    model, y, method, key = arguments(model, y, method, key, ahead=steps)
+    if isinstance(y, Stream):
+        return from_stream(model, y, steps, method, _save(save, quantiles), inputs, times)
+    model, y, method, key = arguments(model, y, method, key, steps, inputs, times)
     return _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
 
 
 def sample(
-    model: Model, y: ArrayLike, n: int, method: Method | None = None, *, key: PRNGKeyArray
+    model: Model,
+    y: ArrayLike,
+    n: int,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
 ) -> Float[Array, "n T d"]:
     """`n` whole paths of the state, drawn given all of `y`. Under `jit`, a failure gives NaN.
 
     Args:
-        model, y, method: As for `jf.filter`.
+        model, y, method, inputs, times: As for `jf.filter`.
         n: How many paths.
         key: A JAX random key.
 
     Returns:
-        An (n, T, d) array.
+        An (n, T, d) array, or a pytree like the state.
 
     Example:
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
@@ -193,16 +229,24 @@ def sample(
         (5, 3, 1)
     """
     n, key = checks.whole_number("n", n), checks.random_key(key, "sample")
-    model, y, method, _ = arguments(model, y, method, key)
+    model, y, method, _ = arguments(model, y, method, key, 0, inputs, times)
     return _attempt(_sample, n, method, model, y, key, time_axis=1)
 
 
-def simulate(model: Model, steps: int, *, key: PRNGKeyArray) -> Simulation:
+def simulate(
+    model: Model,
+    steps: int,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
+) -> Simulation:
     """States and observations drawn from the model. A diffuse state starts at its mean.
 
     Args:
         model: The model.
         steps: How many time steps.
+        inputs, times: As for `jf.filter`.
         key: A JAX random key.
 
     Returns:
@@ -213,7 +257,9 @@ def simulate(model: Model, steps: int, *, key: PRNGKeyArray) -> Simulation:
         >>> jf.simulate(model, 10, key=jax.random.key(0)).observations.shape
         (10, 1)
     """
-    model, steps = specialised(model), checks.whole_number("steps", steps, most=MOST_ROWS)
+    steps = checks.whole_number("steps", steps, most=MOST_ROWS)
+    dtype = getattr(model, "dtype", None)
+    model = specialised(bound(model, Covariates.read(inputs, times, steps, dtype), dtype))
     check_rows(model, steps, f"steps is {steps}")
     simulation, status = _simulate(steps, model, checks.random_key(key, "simulate"))
     raise_on_failure(status)
@@ -241,8 +287,14 @@ def _attempt(
     answer, status = program(setting, method, model, y, *rest)
     if (failure := known_status(status)) and (careful := method.fallback(failure)) is not None:
         answer, status = program(setting, careful, model, y, *rest)
-    raise_on_failure(status)
+    raise_on_failure(status, _impoverished(model, answer) if failure == Status.IMPOVERISHED else "")
     return answer if time_axis is None or len(y) == rows else lengths.cut(answer, rows, time_axis)
+
+
+def _impoverished(model: Model, answer: Any) -> str:
+    marks = getattr(answer, "impoverished", ())
+    names = list(itertools.compress(reporting.names_of(model), np.asarray(marks)))
+    return f". Those states: {', '.join(names[:20])}{', ...' * (len(names) > 20)}" * bool(names)
 
 
 def _judged(result: Result, model: Model, y: Data) -> tuple[Result, Array]:
@@ -256,7 +308,8 @@ def _states(verb: str, method: Method, model: Model, y: Data, key: Key, save: Sa
     result = getattr(method.for_data(model, y), verb)(model, y, key, save)
     if isinstance(result, Estimate):
         result = save.applied_to(result, method.gaussian)
-    return _judged(result, model, y)
+    result, status = _judged(result, model, y)
+    return result if save.readout is not None else reporting.of_moments(model, result), status
 
 
 @compiled(settings=1)
@@ -281,7 +334,7 @@ def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) ->
         method, model, y = without_derivative((method, model, y), reason)
     paths, own = method.for_data(model, y).sample(model, y, n, key)
     status = overall_status(model, first_steps(len(y)), y, jnp.zeros(()), own, paths)
-    return jnp.where(has_result(status), paths, jnp.nan), status
+    return reporting.of_draws(model, jnp.where(has_result(status), paths, jnp.nan)), status
 
 
 @compiled(settings=1)
@@ -290,4 +343,5 @@ def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
     failure = first_failure(*model_failures(model, first_steps(steps)))
     finite = jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all()
     simulation = jax.tree.map(lambda x: jnp.where(failure == Status.OK, x, jnp.nan), simulation)
+    simulation = replace(simulation, states=reporting.of_draws(model, simulation.states))
     return simulation, first_of(failure, first_failure((~finite, Status.NOT_FINITE)))

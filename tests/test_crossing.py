@@ -20,6 +20,7 @@ METHODS = {
     "Extended()": (jf.Extended(), 0),
     "Unscented()": (jf.Unscented(), 0),
     "Particle(n)": (jf.Particle(2000), 0),
+    "Ensemble(n)": (jf.Ensemble(2000), 0),
     "RaoBlackwell(n)": (jf.RaoBlackwell(500, 50), 0),
     "Grid(n, bounds)": (jf.Grid(400, (-8.0, 8.0)), CELL**2),
     "Trellis(...)": (jf.Trellis(400, 100, GATE, 100), 2 * GATE),

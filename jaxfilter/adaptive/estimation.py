@@ -70,8 +70,7 @@ def varma(
             series' centre and scale come from its first five values.
         damping: Keep the MA part invertible, and hold back an explosive AR part within a gap.
         start: Any of `ar`, `ma`, `intercept` and `noise_cov`; and `cov`, the covariance of the
-            first three, flattened in that order, or one variance for all. `scale` is then 1 by
-            default.
+            first three, flattened in that order, or one variance for all. It needs a `scale`.
 
     Returns:
         `ar`, `ma` and `intercept`, each with `_errors`, and `noise_cov`, all with a first axis for
@@ -222,8 +221,13 @@ def _varma_state(
         "triangular": Triangular(orders, factor),
     }[checks.one_of("estimator", name, ESTIMATORS)]
     estimator = replace(estimator, damping=checks.flag("damping", damping))
-    if scale is not None or start is not None:
-        scale = checks.real_array("scale", 1 if scale is None else scale).astype(dtype)
+    if start is not None and scale is None:
+        raise ValueError(
+            "start needs a scale too, such as 1.0 for data of about that size, since the series "
+            "are then neither centred nor scaled by their first values"
+        )
+    if scale is not None:
+        scale = checks.real_array("scale", scale).astype(dtype)
         usable = checks.is_traced(scale) or np.all(np.isfinite(scale) & (scale > 0))
         if scale.shape not in ((), (series,)) or not usable:
             raise ValueError(f"scale must be one positive number, or {series}; got {scale}")

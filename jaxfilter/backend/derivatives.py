@@ -43,7 +43,14 @@ def without_derivative(tree: PyTree, reason: str) -> PyTree:
     same.defjvp(refuse)
     leaves, structure = jax.tree.flatten(tree)
     traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-    return rebuilt(structure, leaves, same(traced))
+    return rebuilt(structure, leaves, same(traced)) if traced else tree
+
+
+def unless_moving(values: list[Any], forbidden: int, reason: str) -> list[Any]:
+    """`values`. Differentiating one whose place is in the mask `forbidden` raises."""
+    return [
+        without_derivative(x, reason) if forbidden >> at & 1 else x for at, x in enumerate(values)
+    ]
 
 
 def rebuilt(structure: Any, leaves: list[Any], changes: dict[int, Any]) -> PyTree:

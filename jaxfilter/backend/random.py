@@ -38,6 +38,11 @@ def uniform(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return jnp.minimum(_unit(*_block(key, math.prod(shape), 0), dtype), below_one).reshape(shape)
 
 
+def uniform_in_stream(key: PRNGKeyArray, stream: Any, shape: Shape, dtype: Any) -> Array:
+    """Above 0 and at most 1. Streams are independent, which spares a split of the key."""
+    return _unit(*_block(key, math.prod(shape), stream), dtype).reshape(shape)
+
+
 def exponential(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return -series.log(uniform(key, shape, dtype))
 
@@ -63,13 +68,18 @@ def _sides(radius: Array, high: Words, signs: Words) -> Array:
     return jnp.concatenate([jnp.where(sign, radius, -radius) * series.sine(x) for sign, x in pairs])
 
 
-def _block(key: PRNGKeyArray, size: int, stream: int) -> tuple[Words, Words]:
+def _block(key: PRNGKeyArray, size: int, stream: Any) -> tuple[Words, Words]:
     if size >= 2**32:
         raise ValueError(f"one draw holds under 2³² random numbers; got {size:,}")
     data = jax.random.key_data(key)
     first, second = data if len(data) == 2 else jax.random.bits(key, (2,), jnp.uint32)
     # JAX counts from 0 in both words, so its draws and splits from this key are not these.
-    return _threefry(first, second, ~np.uint32(stream), lax.iota(jnp.uint32, size))
+    return _threefry(
+        first,
+        second,
+        ~(np.uint32 if isinstance(stream, int) else jnp.uint32)(stream),
+        lax.iota(jnp.uint32, size),
+    )
 
 
 def _threefry(first: Any, second: Any, left: Any, right: Any) -> tuple[Words, Words]:

@@ -76,6 +76,10 @@ class Method(Module):
         """The `jf.Status` of the time steps so far."""
         return jnp.int32(Status.OK)
 
+    def findings(self, belief: Belief) -> dict[str, Array]:
+        """Extras of the whole run, from its last belief."""
+        return {}
+
     def fallback(self, status: Status) -> "Method | None":
         """A more careful method, which a plain call tries after this failure."""
         return None
@@ -102,7 +106,9 @@ class Method(Module):
 
         model = self.prepare(model, y.dtype)
         belief, total, (fields, extras) = scan(self, model, self.start(model, key), y, keep)
-        return save.result(fields, total, self.status(belief), extras, self.gaussian)
+        return save.result(
+            fields, total, self.status(belief), extras | self.findings(belief), self.gaussian
+        )
 
     def log_likelihood(
         self, model: Any, y: Data, key: Key, checkpoint: bool = False

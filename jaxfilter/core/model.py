@@ -13,7 +13,7 @@ from jaxfilter.core.results import Simulation
 
 PROPER_PRIOR = (
     "needs a proper prior, but some states are diffuse. Pass initial_mean and initial_cov to "
-    "jf.Structural, or call model.replace(diffuse=False, initial_mean=..., initial_cov=...); or "
+    "jf.Structural, or call model.replace(diffuse=False, initial_mean=m, initial_cov=P); or "
     "use jf.Kalman, jf.RaoBlackwell or jf.Grid"
 )
 

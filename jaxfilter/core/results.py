@@ -4,6 +4,7 @@ import dataclasses
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,6 +25,7 @@ class _WithExtras(Module):
             return extras[name]
         raise AttributeError(
             f"{type(self).__name__} has no {name!r}; this method's extras are {sorted(extras)}"
+            + ". Pass innovations=True to jf.filter" * name.startswith("innovation")
         )
 
 
@@ -70,10 +72,10 @@ class Moments(Module):
             raise ValueError("this result holds modes, which come with no variances")
         if self.var is None:
             raise ValueError("no variances were stored; use save='var' or save='cov'")
-        return (
-            root(self.var)
-            if is_traced(self.var)
-            else by_numpy(lambda xp, x: xp.sqrt(xp.maximum(x, 0)), self.var)
+        if is_traced(self.var):
+            return jax.tree.map(root, self.var)
+        return jax.tree.map(
+            lambda x: by_numpy(lambda xp, x: xp.sqrt(xp.maximum(x, 0)), x), self.var
         )
 
     def quantile(self, level: float) -> Float[Array, "T ..."]:
@@ -88,13 +90,13 @@ class Moments(Module):
         (level,) = probabilities("level", level)
         stored = np.flatnonzero(np.isclose(self.levels, level, rtol=1e-9, atol=0))
         if self.quantiles is not None and stored.size:
-            return self.quantiles[..., stored[0]]
+            return jax.tree.map(lambda x: x[..., stored[0]], self.quantiles)
         if not self.gaussian and self.statistic != "mode":
             raise ValueError(
                 f"this distribution is not Gaussian, and its {level:g} quantile was not stored; "
                 f"pass quantiles=[{level:g}, ...] to the call that made it"
             )
-        return gaussian_quantile(self.mean, self.std, level)
+        return jax.tree.map(lambda *pair: gaussian_quantile(*pair, level), self.mean, self.std)
 
     def interval(self, coverage: float = 0.95) -> tuple[Float[Array, "T ..."], ...]:
         """The lower and upper ends of the central interval.
@@ -113,7 +115,8 @@ class Result(Moments, _WithExtras):
     """The outcome of `filter`, `smooth` or `forecast`.
 
     It has the `mean`, and as `save` and `quantiles` asked, `var`, `std`, `cov` and `quantiles`,
-    each with a first axis for time. It also has the `log_likelihood` and the `status`. The method's
+    each with a first axis for time. All but `cov` have the structure of a state that is a pytree.
+    It also has the `log_likelihood` and the `status`. The method's
     `extras` read as fields.
 
     Example:

@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     COLLINEAR = 17
     OUTSIDE_WINDOW = 18
     DAMPED_DIFFUSE = 19
+    IMPOVERISHED = 20
+    NO_GRADIENT = 21
 
     @property
     def message(self) -> str:
@@ -56,8 +58,8 @@ _MESSAGES = {
     Status.INVALID_DATA: "y holds an infinite value; mark a missing value with NaN",
     Status.IMPOSSIBLE_OBSERVATION: "an observation has probability zero under the model",
     Status.NOT_FINITE: (
-        "the recursion overflowed or produced NaN; check the model for explosive dynamics, and "
-        "use float64"
+        "the recursion overflowed or produced NaN; check the model for explosive dynamics, "
+        "invalid parameters and times that go back, and use float64"
     ),
     Status.PRECISION_LOST: (
         "rounding has spoilt the variances; use jf.Kalman(square_root=True) or float64"
@@ -96,6 +98,15 @@ _MESSAGES = {
         "at some time, fewer than 2 particles held all the weight, so the estimates are "
         "unreliable; use more particles, resampling or a proposal, or allow for outliers"
     ),
+    Status.IMPOVERISHED: (
+        "the particles of a state with no noise have collapsed to a few values, so its estimate "
+        "and deviation are unreliable; use jf.Extended or jf.Ensemble, or jf.RaoBlackwell for a "
+        "linear model, or make it a parameter of jf.fit"
+    ),
+    Status.NO_GRADIENT: (
+        "a parameter changes the likelihood only by jumps, which the gradient cannot see; hold it "
+        "with jf.fixed and compare values, or give the transition as a distribution"
+    ),
     Status.OUT_OF_BOUNDS: (
         "at some time, part of the posterior lies outside the grid, or too far in the tail of "
         "the prediction to compute; widen the bounds, or allow for outliers in the model"
@@ -109,6 +120,7 @@ WARNINGS = (
     Status.NOT_CONVERGED,
     Status.DAMPED_DIFFUSE,
     Status.WEIGHTS_COLLAPSED,
+    Status.IMPOVERISHED,
     Status.OUT_OF_BOUNDS,
     Status.GRID_TOO_COARSE,
 )
@@ -161,10 +173,10 @@ def known_status(status: Int[Array, ""]) -> Status:
     return Status.OK if is_traced(status) else Status(int(np.asarray(status)))
 
 
-def raise_on_failure(status: Int[Array, ""]) -> None:
+def raise_on_failure(status: Int[Array, ""], detail: str = "") -> None:
     """Raise, or warn if there is a result all the same."""
     if (known := known_status(status)) in WARNINGS:
-        warnings.warn(known.message, ConvergenceWarning, stacklevel=_frames_to_the_user())
+        warnings.warn(known.message + detail, ConvergenceWarning, stacklevel=_frames_to_the_user())
     elif known:
         raise NumericalError(known)
 

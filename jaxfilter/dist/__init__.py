@@ -4,7 +4,9 @@ Any other object with `sample(key, shape)` and `log_prob(x)` serves as well, as 
 """
 
 from jaxfilter.dist.base import Distribution
-from jaxfilter.dist.discrete import Poisson
+from jaxfilter.dist.bounded import Beta, Gamma, HalfNormal, LogNormal, Uniform
+from jaxfilter.dist.wrapped import Wrapped
+from jaxfilter.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.multivariate import MultivariateNormal
 from jaxfilter.dist.transformed import Transformed
@@ -12,6 +14,16 @@ from jaxfilter.dist.univariate import Cauchy, Laplace, Normal, Pearson, StudentT
 
 __all__ = [
     "Cauchy",
+    "Beta",
+    "Gamma",
+    "HalfNormal",
+    "LogNormal",
+    "Uniform",
+    "Wrapped",
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "NegativeBinomial",
     "Distribution",
     "Laplace",
     "Mixture",

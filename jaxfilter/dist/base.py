@@ -113,12 +113,57 @@ class Distribution(Module):
         """The checks that could not be made on construction, because values were traced."""
         return jnp.array(True)
 
+    @property
+    def periods(self) -> Float[Array, " n"] | None:
+        """If any component is circular, the period of each, with 0 for a linear one."""
+        return None
+
+    @property
+    def normals(self) -> int | None:
+        """How many standard normals `from_normals` makes a draw of, if it can."""
+        return None
+
+    def from_normals(self, z: Float[Array, " normals"]) -> Float[Array, "..."]:
+        """The draw that these standard normals stand for."""
+        raise self._lacks("from_normals()")
+
     def _stand_in(self) -> ArrayLike:
         """A value to use for a missing one, at which the density and its gradient are finite."""
         return lax.stop_gradient(self).sample(jax.random.key(0), ())
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"this method needs the {what} of {self!r}, which does not define it")
+
+
+class Independent(Distribution):
+    """One whose parameters broadcast, and give independent components."""
+
+    @property
+    def shape(self) -> Shape:
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+
+    def covariance(self) -> Float[Array, "n n"]:
+        return self._independent()
+
+    def has_variance(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.variance).all()
+
+    def _keep(self, **parameters: Any) -> None:
+        self._set(**parameters)
+        joint_shape(type(self).__name__, *parameters.values())
+
+    def _full(self, x: ArrayLike) -> Float[Array, "..."]:
+        return jnp.broadcast_to(x, self.shape)
+
+    def _real(self, x: ArrayLike) -> Float[Array, "..."]:
+        return jnp.asarray(x, jnp.result_type(*jax.tree.leaves(self), x, 0.0))
+
+    @property
+    def _dtype(self) -> Any:
+        return jnp.result_type(*jax.tree.leaves(self), 0.0)
+
+    def _stand_in(self) -> ArrayLike:
+        return 0
 
 
 class Compound(Distribution):
@@ -137,6 +182,13 @@ def parameter(name: str, value: Any, positive: bool = False, zero: bool = True) 
             raise ValueError(f"{name} must be finite; got {value}")
         if positive and not (values >= 0 if zero else values > 0).all():
             raise ValueError(f"{name} must be {'0 or more' if zero else 'above 0'}; got {value}")
+    return array
+
+
+def probability(name: str, value: Any) -> Any:
+    array = parameter(name, value, positive=True)
+    if not is_traced(array) and np.any(np.asarray(array) > 1):
+        raise ValueError(f"{name} must be from 0 to 1; got {value}")
     return array
 
 

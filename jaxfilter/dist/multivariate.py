@@ -67,6 +67,13 @@ class MultivariateNormal(Distribution):
         z = random.normal(key, (*shape, self.scale.shape[1]), jnp.result_type(self.scale))
         return self.loc + z @ self.scale.T
 
+    @property
+    def normals(self) -> int:
+        return self.scale.shape[1]
+
+    def from_normals(self, z: Float[Array, " normals"]) -> Float[Array, " n"]:
+        return self.loc + self.scale @ z
+
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         """Of each entry alone."""
         return Normal(self.loc, self.spread()).tails(x)

@@ -1,5 +1,7 @@
 """Terms of log densities that keep their digits for large arguments (Loader 2000)."""
 
+from typing import Any
+
 from jaxtyping import Array
 from jaxtyping import Float
 import jax
@@ -26,3 +28,16 @@ def deviance(x: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, 
     terms = [1 / (2 * k + 3) for k in range(11 if v.dtype.itemsize == 8 else 5)]
     series = (x - mean) * v + 2 * x * v**3 * polynomial(terms, v**2)
     return jnp.where(near, series, x * (jnp.log(x) - jnp.log(mean)) + mean - x)
+
+
+def log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:
+    """The log probability of k successes and `rest` failures, for positive real arguments."""
+    n = k + rest
+    errors = stirling_error(n) - stirling_error(k) - stirling_error(rest)
+    spread = jnp.log(2 * math.pi * k * (rest / n))
+    return errors - deviance(k, n * p) - deviance(rest, n * q) - spread / 2
+
+
+def beta_tails(a: Any, b: Any, x: Any, rest: Any) -> tuple[Array, Array]:
+    """Both tails of Beta(a, b) at x, where `rest` is 1 - x."""
+    return jax.scipy.special.betainc(a, b, x), jax.scipy.special.betainc(b, a, rest)

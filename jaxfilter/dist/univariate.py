@@ -12,10 +12,10 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend import random
-from jaxfilter.dist.base import Distribution, Shape, joint_shape, parameter
+from jaxfilter.dist.base import Independent, Shape, parameter
 
 
-class LocationScale(Distribution):
+class LocationScale(Independent):
     """loc + scale × z. Subclasses describe z, and the log of its variance as a normal mixture."""
 
     loc: Any = 0.0
@@ -24,11 +24,7 @@ class LocationScale(Distribution):
 
     def __post_init__(self) -> None:
         self._set(loc=parameter("loc", self.loc), scale=parameter("scale", self.scale, True))
-        joint_shape(type(self).__name__, *jax.tree.leaves(self))
-
-    @property
-    def shape(self) -> Shape:
-        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
+        self._keep(**vars(self))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         return self._log_standard((x - self.loc) * jnp.reciprocal(self.scale)) - jnp.log(self.scale)
@@ -50,9 +46,6 @@ class LocationScale(Distribution):
         far = self._beyond(jnp.where(z < 0, -z, z)) * jnp.logical_not(exact)
         return jnp.where(z < 0, far, 1 - far), jnp.where(z < 0, 1 - far, far)
 
-    def covariance(self) -> Float[Array, "n n"]:
-        return self._independent()
-
     def spread(self) -> Float[Array, "..."]:
         return jnp.broadcast_to(self.scale, self.shape)
 
@@ -61,13 +54,6 @@ class LocationScale(Distribution):
 
     def has_variance(self) -> Bool[Array, ""]:
         return jnp.isfinite(self._standard_variance()).all()
-
-    def _stand_in(self) -> ArrayLike:
-        return 0
-
-    @property
-    def _dtype(self) -> Any:
-        return jnp.result_type(*jax.tree.leaves(self))
 
     def _standard(self, key: PRNGKeyArray, shape: Shape) -> Array:
         first, second = jax.random.split(key)
@@ -103,6 +89,13 @@ class Normal(LocationScale):
         >>> law.log_prob(0.5).shape
         ()
     """
+
+    @property
+    def normals(self) -> int:
+        return math.prod(self.shape)
+
+    def from_normals(self, z: Float[Array, " normals"]) -> Float[Array, "..."]:
+        return self.loc + self.scale * z.reshape(self.shape)
 
     def _standard(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return random.normal(key, shape, self._dtype)

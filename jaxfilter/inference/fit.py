@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxfilter import lengths
 from jaxfilter.arguments import arguments, specialised
 from jaxfilter.backend.staging import stage
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import checks
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
@@ -23,6 +25,7 @@ from jaxfilter.inference.estimators import estimator_for
 from jaxfilter.inference.program import run_fit, values_of
 from jaxfilter.inference.result import Fit
 from jaxfilter.inference.space import Space
+from jaxfilter.models.binding import bound, frozen
 
 Start = Mapping[str, Any]
 
@@ -37,6 +40,8 @@ def fit(
     optimizer: Any = None,
     max_steps: int | None = None,
     key: Key = None,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
 ) -> Fit:
     """Maximise the likelihood, which minimises ABIC.
 
@@ -52,6 +57,7 @@ def fit(
         max_steps: The most evaluations of the gradient in the search from one start: by
             default 1000. With a method that draws, all are used, and the default is 150.
         key: A JAX random key, for a method that draws.
+        inputs, times: As for `jf.filter`.
 
     Returns:
         A `jf.Fit`.
@@ -66,13 +72,19 @@ def fit(
     model = ComponentSum((model,)) if isinstance(model, Component) else model
     family = model if isinstance(model, Family) else None
     parameters, starts = _read_starts(start, family, y)
+    covariates = Covariates.read(inputs, times, len(y), y.dtype)
+
+    def ready(model: Model) -> Model:
+        return specialised(bound(model, covariates, y.dtype), y.dtype)
+
     if family is not None:
         build: Any = family
-        example = jax.eval_shape(
-            lambda f, p: specialised(f.build(p), y.dtype), family, values_of(parameters)
-        )
+        example = jax.eval_shape(lambda f, p: ready(f.build(p)), family, values_of(parameters))
+    elif callable(model) and covariates.rows:
+        build = stage(lambda p: frozen(model(p), covariates, y.dtype), values_of(parameters))
+        example = jax.eval_shape(lambda f, p: ready(f(p)), build, values_of(parameters))
     elif callable(model):
-        build = stage(lambda params: specialised(model(params), y.dtype), values_of(parameters))
+        build = stage(lambda params: ready(model(params)), values_of(parameters))
         example = build.outputs
     else:
         raise TypeError(
@@ -87,9 +99,9 @@ def fit(
     def attempt(method: Method) -> Fit:
         known, size = lengths.known_on_host(("fit", (parameters, starts)), method, build, y)
         # The likelihood passes over NaN at the end.
-        fits = size is not None and (example.rows or size) >= size
+        fits = size is not None and (example.rows or size) >= size and not covariates.rows
         data = lengths.resized(y, size, np.nan) if size and fits else y
-        result = run_fit(estimator, build, Space(parameters), starts, data, known, key)
+        result = run_fit(estimator, build, Space(parameters), starts, data, covariates, known, key)
         data = lengths.cut(result.y, len(y)) if fits else result.y
         # JAX sorts the keys of a dict, and the user's order reads better.
         return replace(result, names=tuple(parameters), y=data, method=method)

@@ -11,9 +11,11 @@ from jaxtyping import Array
 
 from jaxfilter import verbs
 from jaxfilter.arguments import arguments, first_steps, unspecialised
+from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
 from jaxfilter.backend.staging import Staged
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
@@ -28,6 +30,7 @@ from jaxfilter.inference.minimise import Minimum
 from jaxfilter.inference.result import Fit
 from jaxfilter.inference.space import Space
 from jaxfilter.methods.kalman import Kalman
+from jaxfilter.models.binding import bound
 from jaxfilter.models.linear import LinearGaussian, with_rows
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 
@@ -43,13 +46,20 @@ def run_fit(
     space: Space,
     chosen: list[Params],
     y: Data,
+    covariates: Covariates,
     method: Method,
     key: Key,
 ) -> Fit:
     reason = "jf.fit has no derivative, though jf.log_likelihood has"
-    source, space, chosen, y = without_derivative((source, space, chosen, y), reason)
+    source, space, chosen, y, covariates = without_derivative(
+        (source, space, chosen, y, covariates), reason
+    )
     family = source if isinstance(source, Family) else None
-    build = source.build if isinstance(source, Family) else source
+    unbound = source.build if isinstance(source, Family) else source
+
+    def build(params: Params) -> Model:
+        return bound(unbound(params), covariates, y.dtype)
+
     space, starts, of_family = _begin(family, space, chosen, y)
     count = jnp.sum(~jnp.isnan(y))
     example = build(values_of(space.parameters))
@@ -65,8 +75,8 @@ def run_fit(
 
     def settled(x: Array) -> Method:
         """Settings that follow the parameters would make the likelihood rough, so they are held."""
-        model, _, bound, _ = arguments(build(space.constrain(x)), y, method, key)
-        return bound.for_data(model, y)
+        model, _, ready, _ = arguments(build(space.constrain(x)), y, method, key)
+        return ready.for_data(model, y)
 
     def search(points: Array, used: Array, held: Method) -> tuple[Minimum, Array]:
         def loss(x: Array, key: Key = None) -> Array:
@@ -92,6 +102,9 @@ def run_fit(
         value, converged = minimum.point.value, minimum.converged
         if type(method).status is not Method.status:
             warning = score(params, held, key)[1]
+        if not isinstance(example, LinearGaussian | LinearNonGaussian):
+            is_blind = _is_blind(lambda x: score(space.constrain(x), held, key)[0], minimum)
+            warning = first_failure((is_blind, Status.NO_GRADIENT), (True, warning))
         if isinstance(method, Kalman):
             warning = method.gap_status(build(params), y)
         if family is None and example.diffuse_states:
@@ -117,7 +130,8 @@ def run_fit(
         status=status,
         steps=steps,
         observations=count,
-        model=unspecialised(cast(build(params), y.dtype)),
+        model=unspecialised(cast(unbound(params), y.dtype)),
+        covariates=covariates,
         family=family,
         y=y,
         method=method,
@@ -125,6 +139,23 @@ def run_fit(
         free_parameters=space.size,
         fixed=tuple(name for name in params if name not in space.free),
     )
+
+
+def _is_blind(score: Callable[[Array], Array], minimum: Minimum) -> Array:
+    """Whether the likelihood depends on numbers in which it has no slope and no curvature."""
+    point = minimum.point
+    unseen = (point.gradient == 0) & ((minimum.curvature == 0) | jnp.isnan(minimum.curvature))
+
+    def differs() -> Array:
+        steps = (
+            jnp.array([0, -1, 1], point.x.dtype)[:, None]
+            * unseen
+            * jnp.maximum(jnp.abs(point.x) / 2, 1)
+        )
+        values = lax.map(score, point.x + steps)
+        return (jnp.abs(values[1:] - values[0]) > 1e-3).any()
+
+    return if_any(unseen.any(), differs, lambda: jnp.array(False))
 
 
 def _gains_by_damping(build: Callable[[Array], Model], start: Array, end: Minimum) -> Array:

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter import verbs
 from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.checks import whole_number
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module, by_numpy, internal, replace, static
@@ -19,6 +21,7 @@ from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
 from jaxfilter.inference.diagnostics import Test, diagnose
 from jaxfilter.inference.summary import summarise
+from jaxfilter.models.binding import bound
 
 
 class Fit(Module):
@@ -45,6 +48,7 @@ class Fit(Module):
     y: Data
     method: Method
     key: Key
+    covariates: Covariates
     free_parameters: int = static()
     fixed: tuple[str, ...] = static()  # the names of the parameters that were held
     names: tuple[str, ...] = internal(default=())
@@ -71,18 +75,28 @@ class Fit(Module):
         """To compare models with different diffuse states, use `jf.select`."""
         return self.abic + 2 * self.free_parameters
 
-    def forecast(self, steps: int, *, quantiles: Sequence[float] = ()) -> Result:
+    def forecast(
+        self, steps: int, *, quantiles: Sequence[float] = (), inputs: Any = None, times: Any = None
+    ) -> Result:
         """The next `steps` observations, at the fitted parameters.
 
         Args:
             steps: How far to look ahead.
+            inputs, times: Those of the `steps` ahead, if the fit had them.
             quantiles: As for `jf.filter`.
 
         Returns:
             A `jf.Result`, whose `mean` is (steps, n).
         """
+        steps = whole_number("steps", steps)
+        whole = self._single.covariates.followed_by(inputs, times, steps, self.y.dtype)
         return verbs.forecast(
-            self._model, self.y, steps, self.method, key=self.key, quantiles=quantiles
+            bound(self._unbound, whole, self.y.dtype),
+            self.y,
+            steps,
+            self.method,
+            key=self.key,
+            quantiles=quantiles,
         )
 
     def components(self, *, quantiles: Sequence[float] = ()) -> dict[str, Result]:
@@ -170,6 +184,10 @@ class Fit(Module):
 
     @property
     def _model(self) -> Model:
+        return bound(self._unbound, self.covariates, self.y.dtype)
+
+    @property
+    def _unbound(self) -> Model:
         """A family knows the model's zeros even while tracing."""
         return self._single.model if self.family is None else self.family.build(self._single.params)
 

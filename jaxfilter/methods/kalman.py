@@ -27,6 +27,7 @@ from jaxfilter.gaussian.filtering import Augmented, Filtered
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.simulation import posterior_path
 from jaxfilter.gaussian.system import System, all_rows, observe, without_padding
+from jaxfilter.methods.gate import read_gate, with_gate
 from jaxfilter.models.linear import LinearGaussian, as_system
 
 MethodT = TypeVar("MethodT", bound=Method)
@@ -47,6 +48,8 @@ class Kalman(Method):
             default a smoother turns to it when it has to, but under tracing only in float32.
         parallel: Use associative scans, whose depth is log T. They do more work in all, so they
             suit a few long series on an accelerator.
+        gate: The share of true observations to keep, such as 0.999. One that is further from its
+            prediction is skipped, and marked in `gated`.
 
     Example:
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
@@ -59,6 +62,7 @@ class Kalman(Method):
     concentrate: bool = static(default=False)
     square_root: bool | None = static(default=None)
     parallel: bool = static(default=False)
+    gate: float | None = static(default=None)
     # In a plain call, how many time steps of `y` are the user's. The rest round its length up.
     length: Any = internal(default=None, role="array")
     # False spares a program the path for batches that share their model, or the check of long gaps.
@@ -71,6 +75,9 @@ class Kalman(Method):
         self._set(concentrate=flag("concentrate", self.concentrate))
         if self.square_root is not None:
             self._set(square_root=flag("square_root", self.square_root))
+        self._set(gate=read_gate(self.gate))
+        if self.gate and (self.burn_in or self.concentrate or self.parallel):
+            raise ValueError("a gate does not work with burn_in, concentrate or parallel")
         if self.parallel and self.square_root:
             raise ValueError("parallel=True has no square-root form; leave out square_root")
 
@@ -244,6 +251,9 @@ class Kalman(Method):
             raise TypeError(f"jf.Kalman needs a jf.LinearGaussian; got {type(model).__name__}")
         if streaming and self.concentrate:
             raise ValueError("concentrate=True needs all of y at once, so it cannot stream")
+
+    def for_model(self, model: Any, dtype: Any) -> Any:
+        return with_gate(self)
 
     def fallback(self, status: Status) -> Method | None:
         helps = status in (Status.PRECISION_LOST, Status.NOT_FINITE) and not self.square_root

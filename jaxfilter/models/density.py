@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.backend.dependence import depends_on
 from jaxfilter.core.linalg import epsilon
 from jaxfilter.core.types import TIME, State, Time
+from jaxfilter.dist.joint import Seed
 
 General = Any  # a `StateSpace`, which imports this file
 
@@ -18,6 +19,10 @@ _PROBES = 64
 
 
 def require_density(model: General, needed_by: str, instead: str) -> None:
+    if model.transition_log_prob is None and isinstance(model.transition_noise, Seed):
+        raise ValueError(
+            f"{needed_by} needs a transition density, and this one has none. {instead}"
+        )
     if model.transition_log_prob is None and model.noise_size != model.state_size:
         raise ValueError(
             f"{needed_by} needs a transition density, and there is none to derive: the model has "

@@ -22,6 +22,7 @@ from jaxfilter.core.results import Simulation
 from jaxfilter.gaussian import simulation
 from jaxfilter.gaussian.system import System, as_covariance, loaded, variances
 from jaxfilter.models.as_state_space import linear_state_space
+from jaxfilter.models.driven import Driven
 from jaxfilter.models.state_space import StateSpace
 
 # The number of axes of each array that may vary in time, when it does not.
@@ -47,7 +48,8 @@ class LinearGaussian(Model):
 
     The prior is on x₀, which comes before y[0]. An array with one more leading axis
     varies in time, and its row t is used on the way to y[t]. Q, R and P₀ may be singular.
-    Any square matrix may be a `jf.Diagonal`.
+    Any square matrix may be a `jf.Diagonal`. An array that may vary in time may also be a function
+    of `u`, one time step's `inputs`, or of `dt`, the time since the step before, or of both.
 
     Args:
         transition: F, (d, d).
@@ -84,6 +86,10 @@ class LinearGaussian(Model):
     # `tree.map` or an optimiser, and would hide the gradient of an entry that happens to be zero.
     zeros: Zeros | None = internal(default=None)
     given_zeros: Zeros | None = internal(default=None, role="transient")
+
+    def __new__(cls, **arguments: Any) -> Any:
+        is_driven = any(map(callable, arguments.values()))
+        return Driven(cls, arguments) if is_driven else super().__new__(cls)
 
     def __init__(
         self,

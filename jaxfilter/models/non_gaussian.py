@@ -14,6 +14,7 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.univariate import Normal
 from jaxfilter.models.as_state_space import linear_state_space
+from jaxfilter.models.driven import Driven
 from jaxfilter.models.linear import LinearGaussian, as_system
 from jaxfilter.models.state_space import StateSpace
 
@@ -41,6 +42,10 @@ class LinearNonGaussian(Model):
     def __init__(
         self, linear: LinearGaussian, *, transition_noise: Any = None, observation_noise: Any = None
     ) -> None:
+        if isinstance(linear, Driven):  # which is checked when it has its arrays
+            laws = {"transition_noise": transition_noise, "observation_noise": observation_noise}
+            self._set(linear=linear, **laws)
+            return
         if not isinstance(linear, LinearGaussian):
             raise TypeError(f"linear must be a jf.LinearGaussian; got {type(linear).__name__}")
         for name in ("transition_cov", "observation_cov"):

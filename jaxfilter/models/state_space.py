@@ -1,39 +1,58 @@
 """The general state-space model, and the form in which methods use any model."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.dependence import indexed_lengths
+from jaxfilter.backend.derivatives import unless_moving
+from jaxfilter.backend.fusion import fusion_barrier
+from jaxfilter.backend.smoothness import Jumps, jumps
 from jaxfilter.backend.staging import Staged, stage
-from jaxfilter.core import loops
+from jaxfilter.core import circle, loops
+from jaxfilter.core.checks import default_float
+from jaxfilter.core.covariates import ARGUMENTS, NOTHING
+from jaxfilter.core.layout import Layout
 from jaxfilter.core.model import Model, precision_of_arrays
 from jaxfilter.core.pytree import cast, internal, replace
 from jaxfilter.core.results import Simulation
 from jaxfilter.core.types import TIME, Observation, State, Time
 from jaxfilter.dist.base import Distribution
+from jaxfilter.dist.discrete import Binomial, Categorical
 from jaxfilter.dist.foreign import as_distribution
+from jaxfilter.dist.joint import Joint, Seed, is_law
+from jaxfilter.dist.wrapped import Wrapped
 from jaxfilter.models import density
+from jaxfilter.models.transitions import Simulator, as_function, function_of, lowered, read_initial
+
+_HIDDEN = (
+    "a parameter sets the chances of a discrete draw in the transition, which a derivative cannot "
+    "see. Give the transition as a distribution, or pass transition_log_prob, and use jf.Particle"
+)
 
 
 class StateSpace(Model):
-    """x[t] = transition(x[t-1], v, t), with v ~ `transition_noise`;    y[t] ~ observation(x[t], t).
+    """x[t] follows from x[t-1] by `transition`, and y[t] ~ observation(x[t], t).
 
-    `t` is the time step, from 0, and x₀ comes before y[0]. The functions take one state, of the
-    shape of a draw from `initial`, and must be traceable by JAX.
+    `t` is the time step, from 0, and x₀ comes before y[0]. The functions take one state, in the
+    form of a draw from `initial`, and must be traceable by JAX. A further parameter named `u` gets
+    that time step's `inputs`, and one named `dt` the time since the step before.
 
     Args:
-        initial: The distribution of x₀, a scalar or a vector.
-        transition: (x, v, t) -> the next state. v need not be additive, nor as large as x.
-        transition_noise: The distribution of v.
+        initial: The distribution of x₀. Or a known value, a pytree of either, or a `jf.Simulator`.
+        transition: (x, t) -> the distribution of the next state, in any form that `initial` may
+            have; or a `jf.Simulator`; or with `transition_noise`, (x, v, t) -> the next state.
+        transition_noise: The distribution of v, which need not be additive, nor as large as x.
         observation: (x, t) -> the distribution of y[t], a scalar or a vector.
         transition_log_prob: (new, x, t) -> log p(new | x), for the methods that need it. It is
-            derived if v has the size of x and enters invertibly.
+            derived from a distribution, or if v has the size of x and enters invertibly.
 
     Example:
         >>> volatility = jf.StateSpace(
@@ -45,35 +64,51 @@ class StateSpace(Model):
     """
 
     initial: Distribution
-    transition: Callable[..., Array]
-    transition_noise: Distribution
+    transition: Any
+    transition_noise: Any
     observation: Callable[..., Any]
     transition_log_prob: Callable[..., Array] | None
     # The precision for which the functions have been staged, inside a verb.
     staged: Any = internal(default=None)
     # States of x₀ with a flat prior, which only a linear model can have.
     diffuse: tuple[bool, ...] = internal(default=())
+    # Once a state with structure has been made flat: how it was, and which entries are circular.
+    layout: Layout | None = internal(default=None)
+    periods: circle.Periods = internal(default=None, role="array")
+    # (x, t) -> the distribution of x[t], where its draws are no function of normal noise.
+    transition_law: Staged | None = internal(default=None, role="array")
 
     def __init__(
         self,
         *,
         initial: Any,
-        transition: Callable[..., Any],
-        transition_noise: Any,
+        transition: Any,
+        transition_noise: Any = None,
         observation: Callable[..., Any],
         transition_log_prob: Callable[..., Any] | None = None,
     ) -> None:
-        given = transition_log_prob
+        given, noise = transition_log_prob, transition_noise
+        if noise is not None:
+            noise = as_distribution("transition_noise", noise)
+            if len(noise.shape) > 1:
+                raise ValueError(
+                    f"transition_noise must draw a scalar or a vector; got shape {noise.shape}"
+                )
+        if not isinstance(transition, Simulator):
+            transition = as_function("transition", transition, "x, v, t" if noise else "x, t")
+            _check_parameters(transition, noise)
+        elif noise:
+            raise TypeError("a jf.Simulator draws its own noise; leave out transition_noise")
+        first = as_distribution("initial", initial) if noise and is_law(initial) else None
+        if not first or len(first.shape) > 1 or isinstance(first, Wrapped | Binomial | Categorical):
+            first = read_initial(initial, default_float())
         self._set(
-            initial=as_distribution("initial", initial),
-            transition=as_function("transition", transition, "x, v, t"),
-            transition_noise=as_distribution("transition_noise", transition_noise),
+            initial=first,
+            transition=transition,
+            transition_noise=noise,
             observation=as_function("observation", observation, "x, t"),
             transition_log_prob=given and as_function("transition_log_prob", given, "new, x, t"),
         )
-        for name in ("initial", "transition_noise"):
-            if len(shape := getattr(self, name).shape) > 1:
-                raise ValueError(f"{name} must draw a scalar or a vector; got shape {shape}")
 
     @property
     def state_size(self) -> int:
@@ -81,7 +116,7 @@ class StateSpace(Model):
 
     @property
     def noise_size(self) -> int:
-        return size_of(self.transition_noise)
+        return size_of(self.specialised(self.staged).transition_noise)
 
     @property
     def observation_size(self) -> int:
@@ -103,6 +138,29 @@ class StateSpace(Model):
         dtype = jnp.dtype(dtype or self.dtype)
         if self.staged is not None and self.staged == dtype:
             return self
+        for name, (function, standard) in self.functions.items():
+            NOTHING.wanted_by(name, function, standard)
+        try:
+            is_flat = self.staged is not None or not isinstance(self.initial, Joint)
+            return (self if is_flat else lowered(self, dtype)).with_staged_functions(dtype)
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                "the model's functions must use jax.numpy, not NumPy, and an array that t indexes "
+                "must be wrapped in jnp.asarray"
+            ) from error
+
+    @property
+    def functions(self) -> dict[str, tuple[Any, int]]:
+        """Each that the user gave, with the number of its standard parameters."""
+        is_law = self.transition_noise is None and not isinstance(self.transition, Simulator)
+        found = {
+            "transition": (function_of(self.transition), 2 if is_law else 3),
+            "observation": (self.observation, 2),
+            "transition_log_prob": (self.transition_log_prob, 3),
+        }
+        return {name: pair for name, pair in found.items() if pair[0] is not None}
+
+    def with_staged_functions(self, dtype: Any) -> Self:
         x = jax.ShapeDtypeStruct(self.initial.shape, dtype)
         v = jax.ShapeDtypeStruct(self.transition_noise.shape, dtype)
 
@@ -121,27 +179,25 @@ class StateSpace(Model):
             return cast(law, dtype)
 
         given = self.transition_log_prob
-        try:
-            return replace(
-                self,
-                transition=stage(transition, x, v, TIME, timed=True),
-                observation=stage(observation, x, TIME, timed=True),
-                transition_log_prob=given and stage(lambda *a: jnp.sum(given(*a)), x, x, TIME),
-                staged=dtype,
-            )
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                "the model's functions must use jax.numpy, not NumPy, and an array that t indexes "
-                "must be wrapped in jnp.asarray"
-            ) from error
+        return replace(
+            self,
+            transition=stage(transition, x, v, TIME, timed=True),
+            observation=stage(observation, x, TIME, timed=True),
+            transition_log_prob=given and stage(lambda *a: jnp.sum(given(*a)), x, x, TIME),
+            staged=dtype,
+        )
 
     def as_state_space(self, dtype: Any) -> "StateSpace":
         model = self.specialised(dtype)
-        initial, noise = cast((model.initial, model.transition_noise), dtype)
-        return replace(model, initial=initial, transition_noise=noise)
+        initial, noise, periods = cast(
+            (model.initial, model.transition_noise, model.periods), dtype
+        )
+        return replace(model, initial=initial, transition_noise=noise, periods=periods)
 
     def is_valid(self) -> Bool[Array, ""]:
-        return self.initial.is_valid() & self.transition_noise.is_valid()
+        return self.initial.is_valid() & (
+            not self.transition_noise or self.transition_noise.is_valid()
+        )
 
     def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
         model: Any = lax.stop_gradient(self.specialised())
@@ -163,6 +219,42 @@ class StateSpace(Model):
         shaped = x.reshape(self.initial.shape), v.reshape(self.transition_noise.shape)
         return jnp.reshape(self.transition(*shaped, t), -1)
 
+    def propagate(
+        self, xs: Float[Array, "n d"], key: PRNGKeyArray, t: Time, scored: bool = True
+    ) -> tuple[Float[Array, "n d"], Any]:
+        """A draw of x[t] for each of n states, and what a gradient must add to their log weights.
+
+        A move that jumps hides its parameters from the derivative, so its density stands in. If
+        it has none, or the caller has no weights to be `scored`, a gradient through it raises.
+        """
+        noises, score = draw_vectors(self.transition_noise, key, len(xs), xs.dtype)
+        moved, law = jax.vmap(StateSpace.move, (None, 0, 0, None)), self.transition_law
+        is_smooth = not law or all(part.reparameterised for part in law.outputs.laws)
+        is_smooth &= not self._jumps.meeting >> len(self.transition.numbers) & 3
+        if not is_smooth and scored and self.transition_log_prob is not None:
+            new = fusion_barrier(moved, *lax.stop_gradient((self, xs, noises)), t)
+            return new, jax.vmap(self.log_step, (0, 0, None))(new, xs, t)
+        model, xs, noises = self.guarded(xs, noises)
+        return fusion_barrier(lambda *rest: moved(model, *rest), xs, noises, t), score
+
+    def guarded(self, xs: Array, noises: Any) -> tuple[Self, Array, Any]:
+        """The same, but a derivative that would miss a jump of the transition raises."""
+        staged, found = self.transition, self._jumps
+        count = len(staged.numbers)
+        # A state of floats may hold a discrete entry, whose choices say nothing of the others.
+        suspects = (1 << count + is_simulated(self)) - 1
+        hidden = found.blind & ~(1 << count) | found.choosing & suspects
+        *numbers, xs, noises = unless_moving([*staged.numbers, xs, noises], hidden, _HIDDEN)
+        return replace(self, transition=dataclasses.replace(staged, numbers=numbers)), xs, noises
+
+    @property
+    def _jumps(self) -> Jumps:
+        return jumps(self.transition.program.jaxpr, len(self.transition.numbers) + 1)
+
+    def log_step(self, new: State, x: State, t: Time) -> Float[Array, ""]:
+        """`log_transition`, whichever copy of a circular state `new` is."""
+        return self.log_transition(circle.nearest(new, x, self.periods), x, t)
+
     def observe(self, x: State, t: Time) -> Distribution:
         """The distribution of y[t], given x[t] = `x`."""
         law = self.observation(x.reshape(self.initial.shape), t)
@@ -183,7 +275,8 @@ class StateSpace(Model):
 
         def weigh(x: State) -> Array:
             law = self.observe(x, t)
-            return jnp.where(law.is_valid(), law.log_marginal(y), jnp.nan)
+            is_sound = not self.layout or ~jnp.isnan(x).any()  # an integer would hide a NaN
+            return jnp.where(law.is_valid() & is_sound, law.log_marginal(y), jnp.nan)
 
         return jax.vmap(weigh)(xs).astype(xs.dtype)
 
@@ -197,13 +290,20 @@ class StateSpace(Model):
         return loops.scan(step, model.sample_initial(first, 1)[0], rows, steps)[1]
 
 
-def as_function(name: str, function: Any, arguments: str) -> Any:
-    """`function` as a pytree. One that already is, such as a network, keeps its leaves."""
-    if not callable(function):
+def _check_parameters(transition: Any, noise: Any) -> None:
+    """A forgotten `transition_noise` would otherwise fail deep inside a trace."""
+    with suppress(TypeError, ValueError):
+        names = [
+            p.name
+            for p in inspect.signature(transition).parameters.values()
+            if p.default is p.empty
+        ]
+        noise = noise or len([name for name in names if name not in ARGUMENTS]) <= 2
+    if noise is False:
         raise TypeError(
-            f"{name} must be a function of ({arguments}); got {type(function).__name__}"
+            "transition takes (x, v, t), so it needs a transition_noise. Without one, it is "
+            "(x, t) -> a distribution, or a jf.Simulator of (key, x, t)"
         )
-    return Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def size_of(law: Distribution) -> int:
@@ -214,3 +314,8 @@ def draw_vectors(law: Distribution, key: PRNGKeyArray, n: int, dtype: Any) -> tu
     """`n` draws as rows, and their scores."""
     values, score = law.sample_with_score(key, (n,))
     return lax.convert_element_type(values, dtype).reshape(n, -1), score
+
+
+def is_simulated(model: Any) -> bool:
+    """Whether its noise is a random key, and not numbers that a method could choose."""
+    return isinstance(model, StateSpace) and isinstance(model.transition_noise, Seed)

@@ -13,6 +13,7 @@ from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import only_derivative
 from jaxfilter.core.pytree import choose
 from jaxfilter.core.status import Status, first_failure
+from jaxfilter.smc import diversity
 from jaxfilter.smc.resampling import ancestors
 from jaxfilter.smc.weights import Weights
 
@@ -32,6 +33,7 @@ class Cloud(NamedTuple):
     key: PRNGKeyArray
     least_ess: Float[Array, ""]
     has_density: Bool[Array, ""]  # False if a proposal needs one that cannot be derived
+    was_diverse: Any = None  # for each state, whether the first particles all differed
 
     @classmethod
     def first(cls, particles: Any, logs: Float[Array, " n"], key: PRNGKeyArray) -> "Cloud":
@@ -42,8 +44,14 @@ class Cloud(NamedTuple):
     def status(self) -> Int[Array, ""]:
         collapsed = self.least_ess < min(_COLLAPSED, len(self.parents) / 2)
         return first_failure(
-            (~self.has_density, Status.NO_DENSITY), (collapsed, Status.WEIGHTS_COLLAPSED)
+            (~self.has_density, Status.NO_DENSITY),
+            (self.was_diverse is not None and self.impoverished.any(), Status.IMPOVERISHED),
+            (collapsed, Status.WEIGHTS_COLLAPSED),
         )
+
+    @property
+    def impoverished(self) -> Bool[Array, " d"]:
+        return diversity.impoverished(self.particles, self.was_diverse)
 
 
 def advance(
@@ -61,7 +69,7 @@ def advance(
     particles, potentials, rest = propagate(parents, *moving)
     weights, log_constant = Weights.of(logs + potentials)
     least = jnp.minimum(cloud.least_ess, lax.stop_gradient(weights.ess))
-    return Cloud(particles, weights, parents, key, least, cloud.has_density), log_constant, rest
+    return Cloud(particles, weights, parents, key, least, *cloud[5:]), log_constant, rest
 
 
 def adaptive_resampling(
@@ -81,13 +89,20 @@ def adaptive_resampling(
 
 def tempered_resampling(weights: Weights, key: PRNGKeyArray) -> Offspring:
     """By the weights' square roots, so that a jump lives until later observations confirm it."""
-    tempered, n = Weights.of(weights.logs / 2)[0], len(weights.logs)
+    return guided_resampling("systematic", 0.8, weights.logs / 2, weights, key)
+
+
+def guided_resampling(
+    scheme: str, least: float, logs: Float[Array, " n"], weights: Weights, key: PRNGKeyArray
+) -> Offspring:
+    """By other weights, with these `logs`, which the offspring's own weights then make up for."""
+    guide, n = Weights.of(logs)[0], len(logs)
 
     def resampled() -> Offspring:
-        parents = ancestors("systematic", key, tempered.normalised)
-        return parents, (weights.logs - lax.stop_gradient(tempered.logs))[parents] - math.log(n)
+        parents = ancestors(scheme, key, guide.normalised)
+        return parents, (weights.logs - lax.stop_gradient(guide.logs))[parents] - math.log(n)
 
-    return _if_due(tempered.ess < 0.8 * n, resampled, weights)
+    return _if_due(bool(least) if least in (0, 1) else guide.ess < least * n, resampled, weights)
 
 
 def _if_due(due: Any, resampled: Callable[[], Offspring], weights: Weights) -> Offspring:

@@ -57,10 +57,18 @@ def test_a_pipe_finds_the_stream_again_after_stray_times(command, strays):
 def test_lines_that_are_sent_again_count_once(command):
     lines = [f"{t},{value}".encode() for t, value in enumerate(np.tile(VALUES, 2))]
     piped([*lines[:250], *lines[200:300]], "--state", "s.json")
-    assert piped(lines, "--state", "s.json")[1].count("Skipped") == 299
+    assert piped(lines, "--state", "s.json")[1].count("Skipped") == 300
     assert "another --method" in command(
         "monitor", "-", "--state", "s.json", "--method", "daumer", code=2
     )
+
+
+@pytest.mark.slow
+def test_a_seasonal_pipe_keeps_its_phase_through_absent_rows(command):
+    values = np.append(VALUES[51:80], VALUES[80:] - 5) + 20 * (np.arange(109) % 6 < 2)
+    lines = [f"{t},{y + 9 * (t >= 90)}".encode() for t, y in enumerate(values) if t not in (60, 61)]
+    events = piped(lines, "--season", "6")[0]
+    assert [event["change_time"] for event in events if event["event"] == "change"] == [90]
 
 
 def test_an_idle_pipe_is_saved(command, monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced
-from jaxfilter.core import loops, weighted
+from jaxfilter.core import circle, loops, weighted
 from jaxfilter.core.checks import real_array, whole_number
 from jaxfilter.core.driver import scan
 from jaxfilter.core.linalg import reciprocal
@@ -89,7 +89,8 @@ class Grid(GeneralMethod):
 
         masses = belief.masses
         means, covs = over_cells(lambda law: (law.mean.ravel(), law.covariance()))
-        mean, cov = mixtures.merge(means, covs, masses)
+        periods = model.model.observe(model.cells.centres[:1], t).periods
+        mean, cov = mixtures.merge(circle.gathered(means, masses, periods), covs, masses)
         if not levels:
             return mean, cov
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.tracing import came_from_diag
-from jaxfilter.core import loops
+from jaxfilter.core import circle, loops
 from jaxfilter.core.checks import whole_number
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerStep
@@ -27,12 +27,14 @@ from jaxfilter.gaussian import recursions
 from jaxfilter.gaussian.filtering import Filtered
 from jaxfilter.gaussian.information import Innovations
 from jaxfilter.gaussian.system import Steps, System, as_covariance, observe
+from jaxfilter.methods.gate import read_gate, with_gate
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.kalman import Kalman, lean
 from jaxfilter.methods.linearised.rules import Affine, Noisy, SigmaPoints, by_slope
-from jaxfilter.models.state_space import StateSpace
+from jaxfilter.models.state_space import StateSpace, is_simulated
 
 _MOST_ITERATIONS = 1000
+_SIMULATED = "a jf.Simulator has no moments to linearise; use jf.Particle or jf.Ensemble"
 
 
 class Gaussian(NamedTuple):
@@ -48,11 +50,21 @@ class _Approximation(NamedTuple):
 class _Linearised(GeneralMethod):
     _: KW_ONLY
     iterations: int = static(default=1)
+    gate: float | None = static(default=None)
 
     is_small: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(iterations=whole_number("iterations", self.iterations, most=_MOST_ITERATIONS))
+        self._set(gate=read_gate(self.gate))
+
+    def check(self, model: Any, streaming: bool) -> None:
+        super().check(model, streaming)
+        if is_simulated(model) and model.transition_law is None:
+            raise ValueError(_SIMULATED)
+
+    def for_model(self, model: Any, dtype: Any) -> Any:
+        return with_gate(self)
 
     @abstractmethod
     def _fit(self, function: Noisy, mean: Array, cov: Array) -> Affine:
@@ -60,7 +72,12 @@ class _Linearised(GeneralMethod):
 
     def start(self, model: StateSpace, key: Key) -> _Approximation:
         mean, cov = self._moments(model.initial, model.dtype)
-        laws = model.initial, model.transition_noise, model.observe(mean, jnp.int32(0))
+        noise = (
+            model.transition_law(mean, jnp.int32(0))
+            if model.transition_law
+            else model.transition_noise
+        )
+        laws = model.initial, noise, model.observe(mean, jnp.int32(0))
         finite = jnp.all(jnp.array([law.has_variance() for law in laws]))
         return _Approximation(Gaussian(mean, cov), finite)
 
@@ -86,6 +103,8 @@ class _Linearised(GeneralMethod):
         def update(about: Gaussian) -> tuple[Gaussian, Innovations, dict[str, Any]]:
             """The prediction is updated once, whichever point the observation is made linear at."""
             value, H, R = self._linearised_observation(model, about, t)
+            if (periods := model.observe(about.mean, t).periods) is not None:
+                value = circle.nearest(value, jnp.where(jnp.isnan(y), value, y), periods)
             observation = {"H": H, "d": value - (H * about.mean).sum(1), "R": _as_noise(R)}
             step = laid_out(observation)
             cov, gains = recursions.update(step, predicted.cov)
@@ -109,18 +128,36 @@ class _Linearised(GeneralMethod):
     def _linearised_transition(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Any]:
         """The transition is a function of the state and the noise together."""
         (mean, cov), size = state, model.state_size
-        centre, spread = self._moments(model.transition_noise, mean.dtype)
+        if (law := model.transition_law) is not None:
 
-        def move(both: Array) -> tuple[Array, Array]:
-            return model.move(both[:size], both[size:], t), jnp.zeros_like(cov)
+            def moments(x: Array) -> tuple[Array, Array]:
+                value, noise = self._moments(law(x, t), x.dtype)
+                return circle.nearest(value, x, model.periods), noise
 
-        value, slope, misfit = self._fit(move, jnp.append(mean, centre), block_diag(cov, spread))
-        F, G = slope[:, :size], slope[:, size:]
-        Q = _as_noise(_sandwich(G, spread) + misfit)
+            value, F, Q = self._fit(moments, mean, cov)
+        else:
+            centre, spread = self._moments(model.transition_noise, mean.dtype)
+
+            def move(both: Array) -> tuple[Array, Array]:
+                return model.move(both[:size], both[size:], t), jnp.zeros_like(cov)
+
+            value, slope, misfit = self._fit(
+                move, jnp.append(mean, centre), block_diag(cov, spread)
+            )
+            F, Q = slope[:, :size], _sandwich(slope[:, size:], spread) + misfit
+        value, Q = circle.nearest(value, 0, model.periods), _as_noise(Q)
         return {"F": F, "c": value - (F * mean).sum(1), "Q": Q}
 
     def _linearised_observation(self, model: StateSpace, state: Gaussian, t: Time) -> Affine:
-        return self._fit(lambda x: self._moments(model.observe(x, t), x.dtype), *state)
+        centre = model.observe(state.mean, t)
+
+        def moments(x: Array) -> tuple[Array, Array]:
+            value, noise = self._moments(model.observe(x, t), x.dtype)
+            if centre.periods is None:
+                return value, noise
+            return circle.nearest(value, centre.mean, centre.periods), noise
+
+        return self._fit(moments, *state)
 
     def _moments(self, law: Distribution, dtype: Any) -> tuple[Float[Array, " n"], Array]:
         """The mean and covariance. Noise that enters through a function is made linear too."""
@@ -170,6 +207,8 @@ class Extended(_Linearised):
 
     Args:
         iterations: With more than 1, the observation is made linear again at the updated mean.
+        gate: The share of true observations to keep, such as 0.999. One that is further from its
+            prediction is skipped, and marked in `gated`.
 
     Example:
         >>> model = jf.examples.nonlinear_growth()
@@ -187,6 +226,7 @@ class Unscented(_Linearised):
     Args:
         iterations: With more than 1, the observation is fitted again over the updated distribution.
         alpha, beta, kappa: The usual scaling. By default kappa is 3 - d, but not below 0.
+        gate: As for `jf.Extended`.
 
     Example:
         >>> model = jf.examples.nonlinear_growth()

@@ -1,31 +1,39 @@
 """`jf.Particle`: the Monte Carlo filter (Kitagawa 1993, §2)."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxfilter.backend import random
 from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import only_derivative
-from jaxfilter.backend.fusion import fusion_barrier
 from jaxfilter.backend.staging import Staged, stage
-from jaxfilter.core import weighted
-from jaxfilter.core.checks import one_of, whole_number
+from jaxfilter.core import circle, weighted
+from jaxfilter.core.checks import flag, one_of, whole_number
 from jaxfilter.core.model import general_form
-from jaxfilter.core.pytree import cast, choose, replace, static
+from jaxfilter.core.pytree import cast, choose, internal, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.types import TIME, Data, Key, Observation, Time
 from jaxfilter.dist.foreign import as_distribution
+from jaxfilter.dist.joint import Joint
 from jaxfilter.methods.general import GeneralMethod
-from jaxfilter.methods.particle import smoothing
+from jaxfilter.methods.particle import guides, smoothing
 from jaxfilter.models import density
-from jaxfilter.models.state_space import StateSpace, as_function, draw_vectors
-from jaxfilter.smc import feynman_kac
-from jaxfilter.smc.feynman_kac import MOST_PARTICLES, Cloud, adaptive_resampling
+from jaxfilter.models.state_space import StateSpace, draw_vectors
+from jaxfilter.models.transitions import as_function
+from jaxfilter.smc import diversity, feynman_kac
+from jaxfilter.smc.feynman_kac import (
+    MOST_PARTICLES,
+    Cloud,
+    Offspring,
+    adaptive_resampling,
+    guided_resampling,
+)
 from jaxfilter.smc.resampling import SCHEMES
+from jaxfilter.smc.weights import Weights
 
 
 class Particle(GeneralMethod):
@@ -39,7 +47,9 @@ class Particle(GeneralMethod):
         smoother: "fixed_lag", "paths", "ffbs" (also called "two_filter") or "backward".
         lag: How many later time steps the fixed-lag smoother takes in.
         proposal: (x, y, t) -> a distribution for x[t], given x[t-1] and y[t]. By default, and in a
-            time step with a missing entry, particles move by the transition.
+            time step with a missing entry, particles move by the transition. "optimal" draws normal
+            noise given y[t], which is best if y[t] is normal and linear in that noise.
+        auxiliary: Whether to resample by how well each particle predicts y[t], before it moves.
 
     Example:
         >>> model = jf.examples.nonlinear_growth()
@@ -52,7 +62,9 @@ class Particle(GeneralMethod):
     ess_threshold: float = static(default=0.5)
     smoother: str = static(default="fixed_lag")
     lag: int = static(default=40)
-    proposal: Callable[..., Any] | None = None
+    proposal: Any = None
+    auxiliary: bool = static(default=False)
+    is_optimal: bool = internal(default=False)
 
     needs_key: ClassVar[bool] = True
     gaussian: ClassVar[bool] = False
@@ -64,7 +76,11 @@ class Particle(GeneralMethod):
             raise ValueError(
                 f"ess_threshold must be from 0 (never resample) to 1 (always); got {share!r}"
             )
+        if isinstance(self.proposal, str):
+            one_of("proposal", self.proposal, ["optimal"])
+            self._set(proposal=None, is_optimal=True)
         self._set(
+            auxiliary=flag("auxiliary", self.auxiliary),
             n=whole_number("n", self.n, most=MOST_PARTICLES),
             lag=whole_number("lag", self.lag, least=0),
             ess_threshold=float(share),
@@ -76,6 +92,7 @@ class Particle(GeneralMethod):
         key, drawing = jax.random.split(key)
         xs, score = draw_vectors(model.initial, drawing, self.n, model.dtype)
         cloud = Cloud.first(xs, only_derivative(jnp.zeros(self.n, xs.dtype) + score), key)
+        cloud = cloud._replace(was_diverse=diversity.ties(xs) == 0)
         if self.proposal is None:
             return cloud
         return cloud._replace(has_density=density.is_invertible(model, xs, jnp.int32(0)))
@@ -91,9 +108,19 @@ class Particle(GeneralMethod):
             xs, log_ratios = self._propose(model, xs, y, t, key)
             return xs, log_ratios + model.log_observation(xs, y, t), None
 
-        select = functools.partial(adaptive_resampling, self.resampling, self.ess_threshold)
+        def select(weights: Weights, key: PRNGKeyArray) -> Offspring:
+            rule = self.resampling, self.ess_threshold
+            if not self.auxiliary:
+                return adaptive_resampling(*rule, weights, key)
+            key, trying = jax.random.split(key)
+            logs = self._first_stage(*lax.stop_gradient((model, belief, y)), t, trying)
+            return guided_resampling(*rule, logs, weights, key)
+
         cloud, term, _ = feynman_kac.advance(belief, select, propagate)
         term, weights = jnp.where(jnp.isnan(y).all(), only_derivative(term), term), cloud.weights
+        cloud = cloud._replace(
+            particles=circle.gathered(cloud.particles, weights.normalised, model.periods)
+        )
         mean, cov = weighted.moments(cloud.particles, weights.normalised)
         return cloud, Estimate(mean, cov, term, {"ess": weights.ess})
 
@@ -107,11 +134,13 @@ class Particle(GeneralMethod):
         ys = jax.vmap(lambda x, key: model.observe(x, t).sample(key).ravel())(
             belief.particles, keys
         )
-        return weighted.summary(ys, belief.weights.normalised, levels)
+        weights, periods = belief.weights.normalised, model.observe(belief.particles[0], t).periods
+        ys = circle.gathered(ys.astype(weights.dtype), weights, periods)
+        return weighted.summary(ys, weights, levels)
 
     def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
-        fields, total, status = smoothing.smooth(self, self.prepare(model, y.dtype), y, key, save)
-        return save.result(fields, total, status, gaussian=False)
+        fields, total, last = smoothing.smooth(self, self.prepare(model, y.dtype), y, key, save)
+        return save.result(fields, total, last.status, self.findings(last), gaussian=False)
 
     def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
         return smoothing.sample(self, self.prepare(model, y.dtype), y, n, key)
@@ -119,21 +148,34 @@ class Particle(GeneralMethod):
     def status(self, belief: Cloud) -> Int[Array, ""]:
         return belief.status
 
+    def findings(self, belief: Cloud) -> dict[str, Array]:
+        return {"impoverished": belief.impoverished}
+
+    def _first_stage(
+        self, model: StateSpace, belief: Cloud, y: Observation, t: Time, key: PRNGKeyArray
+    ) -> Float[Array, " n"]:
+        """The log weights to resample by (Pitt and Shephard 1999)."""
+        xs, logs = belief.particles, belief.weights.logs
+        if self.is_optimal:
+            return logs + jax.vmap(lambda x: guides.guide(model, x, y, t).log_predictive)(xs)
+        # One trial move is a rough guess, so half of the chances stay as they were.
+        trial = model.log_observation(model.propagate(xs, key, t)[0], y, t)
+        return jnp.logaddexp(Weights.of(logs + trial)[0].logs, logs)
+
     def _propose(
         self, model: StateSpace, xs: Float[Array, "n d"], y: Observation, t: Time, key: PRNGKeyArray
     ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
         """The new particles, and the log of their transition density over their proposal's."""
 
         def bootstrap() -> tuple[Array, Array]:
-            noises, score = draw_vectors(model.transition_noise, key, self.n, xs.dtype)
-            correction = only_derivative(jnp.zeros(self.n, xs.dtype) + score)
-            return fusion_barrier(jax.vmap(model.move, (0, 0, None)), xs, noises, t), correction
+            new, score = model.propagate(xs, key, t)
+            return new, only_derivative(jnp.zeros(self.n, xs.dtype) + score)
 
         def propose(x: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
             assert self.proposal is not None
             law = self.proposal(x, jnp.where(jnp.isnan(y), 0, y), t)
             new, score = law.sample_with_score(key, ())
-            ratio = model.log_transition(new.ravel(), x, t) - law.log_prob(new).sum()
+            ratio = model.log_step(new.ravel().astype(x.dtype), x, t) - law.log_prob(new).sum()
             return cast(
                 (new.ravel(), ratio + only_derivative(jnp.zeros_like(ratio) + score)), x.dtype
             )
@@ -141,6 +183,10 @@ class Particle(GeneralMethod):
         def guided() -> tuple[Array, Array]:
             return jax.vmap(propose)(xs, jax.random.split(key, self.n))
 
+        if self.is_optimal:
+            guarded, xs, _ = model.guarded(xs, None)
+            draws = random.normal(key, (self.n, model.transition_noise.normals), xs.dtype)
+            return jax.vmap(lambda x, z: guides.optimal_move(guarded, x, z, y, t))(xs, draws)
         if self.proposal is None:
             return bootstrap()
         gap = jnp.isnan(y).any()
@@ -148,15 +194,21 @@ class Particle(GeneralMethod):
 
     def for_model(self, model: Any, dtype: Any) -> Self:
         proposal = self.proposal
-        if proposal is None:
+        if proposal is None and not self.is_optimal:
             return self
         general = jax.eval_shape(lambda model: general_form(model, dtype), model)
+        if self.is_optimal:
+            if general.transition_noise.normals is None:
+                raise ValueError("proposal='optimal' needs a transition whose noise is normal")
+            return self
         density.require_density(general, "a proposal", "Pass transition_log_prob, or no proposal")
         shape, size = general.initial.shape, model.observation_size
         seen = general.observation.outputs.shape
 
         def on_vectors(x: Array, y: Observation, t: Time) -> Any:
-            law = proposal(x.reshape(shape), y.reshape(seen), t)
+            state = general.layout.tree(x) if general.layout else x.reshape(shape)
+            law = proposal(state, y.reshape(seen), t)
+            law = Joint.of("the result of proposal", law, dtype) if general.layout else law
             law = as_distribution("the result of proposal", law)
             if law.shape != shape:
                 raise ValueError(f"proposal must draw the state's shape, {shape}; got {law.shape}")

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfilter.backend.derivatives import without_derivative
-from jaxfilter.core import loops, weighted
+from jaxfilter.core import circle, loops, weighted
 from jaxfilter.core.driver import scan
 from jaxfilter.core.linalg import Sum
 from jaxfilter.core.loops import PerStep
@@ -27,9 +27,10 @@ SMOOTHERS = ("fixed_lag", "paths", "ffbs", "two_filter", "backward")
 
 
 def smooth(method: Any, model: StateSpace, y: Data, key: Key, save: Save) -> tuple[Any, ...]:
-    """The stored fields, the log-likelihood and the status."""
+    """The stored fields, the log-likelihood and the last cloud."""
 
     def describe(xs: Array, weights: Array, t: Time) -> dict[str, Any]:
+        xs = circle.gathered(xs, weights, model.periods)
         return save.fields(*weighted.summary(save.through_readout(xs, t), weights, save.levels))
 
     if method.smoother == "fixed_lag" and method.lag < len(y) - 1:
@@ -37,22 +38,22 @@ def smooth(method: Any, model: StateSpace, y: Data, key: Key, save: Save) -> tup
     if method.smoother == "backward":
         reason = "smoother='backward' has no derivative, though the others have"
         method, model, y = without_derivative((method, model, y), reason)
-    last, total, history, status = _record(method, model, y, key)
+    last, total, history, _ = _record(method, model, y, key)
     if method.smoother in ("ffbs", "two_filter"):
-        return backward.reweigh(model.log_transition, history, describe), total, status
+        return backward.reweigh(model.log_step, history, describe), total, last
     weights, ends, sampling = last.weights.normalised, jnp.arange(method.n, dtype=jnp.int32), None
     if method.smoother == "backward":
         ends = ancestors("systematic", jax.random.fold_in(last.key, 0), weights)
-        weights, sampling = jnp.full_like(weights, 1 / method.n), (model.log_transition, last.key)
+        weights, sampling = jnp.full_like(weights, 1 / method.n), (model.log_step, last.key)
     fields = backward.trace_back(history, ends, lambda xs, t: describe(xs, weights, t), sampling)
-    return fields, total, status
+    return fields, total, last
 
 
 def sample(method: Any, model: StateSpace, y: Data, n: int, key: Key) -> tuple[Array, Array]:
     last, total, history, status = _record(method, model, y, key)
     picking, walking = jax.random.split(last.key)
     ends = backward.independent_draws(picking, last.weights.logs, (n,))
-    sampling = (model.log_transition, walking) if _needs_density(method) else None
+    sampling = (model.log_step, walking) if _needs_density(method) else None
     status = first_failure((jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION), (True, status))
     return backward.trace_back(history, ends, sampling=sampling).swapaxes(0, 1), status
 
@@ -95,4 +96,4 @@ def _fixed_lag(method: Any, model: StateSpace, y: Data, key: Key, describe: Any)
     times = jnp.arange(len(y) - lag, len(y), dtype=jnp.int32)
     late = lax.map(lambda t: describe(ring[:, t % size], last.weights.normalised, t), times)
     fields = jax.tree.map(lambda a, b: jnp.concatenate([a[lag:], b]), early, late)
-    return fields, total.value, last.status
+    return fields, total.value, last

@@ -21,7 +21,7 @@ from jaxfilter.dist.transformed import Transformed
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.trellis.column import Column, branch, keep_best
 from jaxfilter.methods.trellis.points import Points, points_of, read_points
-from jaxfilter.models.state_space import StateSpace
+from jaxfilter.models.state_space import StateSpace, is_simulated
 from jaxfilter.smc.backward import History, trace_back
 
 MOST_BRANCHES = 10**8
@@ -141,6 +141,8 @@ class Trellis(GeneralMethod):
                 "jf.Trellis has no smooth likelihood to fit; use jf.Grid or jf.Particle"
             )
         general = model if isinstance(model, StateSpace) else general_form(model, dtype)
+        if is_simulated(general):
+            raise ValueError("jf.Trellis needs normal steps or a transition_noise; use jf.Particle")
         noise: Points = points_of(
             "noise_points", general.transition_noise, self._counts[0], self.noise_points
         )

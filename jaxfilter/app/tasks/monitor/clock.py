@@ -19,6 +19,8 @@ class Clock(NamedTuple):
         """
         if seconds is None or self.seconds is None:
             return Clock(seconds), 1.0
+        if seconds == self.seconds and self.behind:  # the last of those sent again
+            return self._replace(behind=()), None
         if seconds >= self.seconds:
             return Clock(seconds, self.seconds), seconds - self.seconds
         if seconds > self.before:  # the last stamp was a stray one

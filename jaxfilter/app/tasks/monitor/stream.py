@@ -35,6 +35,17 @@ class _Watch(NamedTuple):
     state: MonitorState
     clock: Clock = Clock()
     times: tuple[Any, ...] = ()  # (row, time) of the values in which a change may have begun
+    pace: float = 0.0  # the usual time between rows, which a season needs
+
+    def caught_up(self, elapsed: float) -> "_Watch":
+        """A season counts rows, so each that the times show to be absent is taken as missing."""
+        if self.state.season is None or self.clock.seconds is None:
+            return self
+        rows, state = round(elapsed / self.pace) if self.pace else 0, self.state
+        for _ in range(max(rows - 1, 0) % len(self.state.season.last)):
+            state = jf.monitor.step(state, math.nan, 0.0)[0]
+        pace = self.pace + (elapsed / rows - self.pace) / 16 if rows else elapsed or self.pace
+        return self._replace(state=state, pace=pace)
 
     def after(self, sample: Sample, clock: Clock, elapsed: float) -> tuple["_Watch", Any]:
         row, kept = int(self.state.rows), max(SPAN, getattr(self.state.method, "window", 0))
@@ -42,7 +53,7 @@ class _Watch(NamedTuple):
         times = (
             self.times if math.isnan(sample.value) else (*self.times[-kept:], (row, sample.time))
         )
-        watch, event = _Watch(state, clock, times), None
+        watch, event = _Watch(state, clock, times, self.pace), None
         where = {"row": row, "time": sample.time, "value": sample.value}
         if np.asarray(reading.alarm):
             began = int(reading.change_index)
@@ -76,8 +87,8 @@ def run(config: MonitorConfig) -> None:
                 clock, elapsed = watch.clock.at(sample.seconds, repeats)
                 if elapsed is None:
                     watch = watch._replace(clock=clock)
-                    raise ValueError("its time is before that of an earlier line")
-                watch, event = watch.after(sample, clock, elapsed)
+                    raise ValueError("its time is before that of an earlier line, or repeats it")
+                watch, event = watch.caught_up(elapsed).after(sample, clock, elapsed)
             except ValueError as error:
                 click.echo(f"Skipped line {number}: {printable(str(error))}.", err=True)
                 skipped = True
@@ -85,7 +96,7 @@ def run(config: MonitorConfig) -> None:
             if event:
                 click.echo(json.dumps(event))
     if skipped and watch.state is first:
-        raise InputError("No line could be read.")
+        raise InputError("No line could be read, or none was new.")
 
 
 @contextmanager
@@ -117,7 +128,7 @@ def _resumed(config: MonitorConfig) -> _Watch:
     try:
         state, stream = monitor_files.read(config.state)
         seconds, times = stream.get("seconds"), dict(stream.get("times", ()))
-        seconds = None if seconds is None else float(seconds)
+        seconds, pace = None if seconds is None else float(seconds), float(stream.get("pace", 0))
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"Cannot resume: {error}.") from None
     if "quiet_rows" in config.model_fields_set:
@@ -132,14 +143,14 @@ def _resumed(config: MonitorConfig) -> _Watch:
             raise InputError(
                 f"Cannot resume with another --{key}: the state has {saved or 'none'}."
             )
-    return _Watch(state, Clock(seconds), tuple(times.items()))
+    return _Watch(state, Clock(seconds), tuple(times.items()), pace)
 
 
 def _save(watch: _Watch, config: MonitorConfig) -> None:
     if config.state is None:
         return
     try:
-        stream = {"seconds": watch.clock.seconds, "times": watch.times}
+        stream = {"seconds": watch.clock.seconds, "times": watch.times, "pace": watch.pace}
         monitor_files.write(watch.state, config.state, stream)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)

@@ -1,0 +1,120 @@
+"""From a model whose functions take u or dt to one that needs only t."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jaxfilter.backend.tracing import full_precision
+from jaxfilter.core.covariates import ARGUMENTS, Covariates, further_parameters
+from jaxfilter.core.layout import Layout
+from jaxfilter.core.model import Model
+from jaxfilter.core.pytree import cast, replace
+from jaxfilter.core.types import TIME
+from jaxfilter.dist.foreign import as_distribution
+from jaxfilter.dist.joint import Joint
+from jaxfilter.dist.univariate import Normal
+from jaxfilter.models.driven import Driven, full
+from jaxfilter.models.linear import LinearGaussian
+from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.sde import LinearSDE
+from jaxfilter.models.state_space import StateSpace
+from jaxfilter.models.transitions import Simulator, leading_examples, settled
+
+
+@full_precision
+def bound(model: Any, covariates: Covariates, dtype: Any) -> Any:
+    if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
+        return _with_laws(model, bound(model.linear, covariates, dtype))
+    if not isinstance(model, Model) or not (covariates.rows or isinstance(model, Driven)):
+        return model
+    model, wanted = _with_wants(model, covariates, dtype)
+    if isinstance(model, Driven):
+        return model.given(covariates)
+
+    def supplied(function: Any, names: tuple[str, ...]) -> Any:
+        def call(*arguments: Any) -> Any:
+            row = jax.tree.map(jnp.asarray, covariates).at(arguments[-1])
+            return function(*arguments, **{name: row[name] for name in names})
+
+        return Partial(call)
+
+    return _with_functions(
+        model, {n: supplied(model.functions[n][0], x) for n, x in wanted.items()}
+    )
+
+
+def frozen(model: Any, covariates: Covariates, dtype: Any) -> Any:
+    """Still a function of u and dt, but with all its numbers as leaves."""
+    if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
+        return replace(model, linear=frozen(model.linear, covariates, dtype))
+    model, wanted = _with_wants(model, covariates, dtype)
+    functions = {name: function for name, (function, _) in model.functions.items()}
+    if isinstance(model, Driven):
+
+        def of_array(name: str) -> Any:
+            return covariates.frozen(lambda **row: full(name, functions[name](**row)), wanted[name])
+
+        return replace(model, arrays=model.arrays | {name: of_array(name) for name in functions})
+    if isinstance(model.initial, Joint):
+        layout = settled(bound(model, covariates, dtype), dtype)[0]
+        model = replace(model, initial=replace(model.initial, layout=layout))
+    else:
+        layout = Layout.of(jax.ShapeDtypeStruct(model.initial.shape, dtype))
+    x, observe = layout.examples(dtype), functions["observation"]
+    functions["observation"] = lambda *a, **row: cast(
+        as_distribution("the result of observation", observe(*a, **row)), dtype
+    )
+    examples = {"transition": leading_examples(model, layout, dtype), "observation": (x,)}
+    return _with_functions(
+        model,
+        {
+            name: covariates.frozen(function, wanted[name], *examples.get(name, (x, x)), TIME)
+            for name, function in functions.items()
+        },
+    )
+
+
+def before_any_step(model: Any) -> Any:
+    """A model with the same prior that needs neither u nor dt, for the start of a stream."""
+    if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
+        return _with_laws(model, before_any_step(model.linear))
+    if isinstance(model, Driven):
+        plain = model.before_any_step()
+        return plain.given(Covariates({}, None)) if isinstance(plain, Driven) else plain
+    if not isinstance(model, StateSpace):
+        return model
+    needs = [n for n, pair in model.functions.items() if any(further_parameters(*pair).values())]
+    stand_ins = {"observation": lambda *_: Normal(), "transition_log_prob": lambda *_: 0.0}
+    if model.transition_noise is None and not isinstance(model.transition, Simulator):
+        stand_ins["transition"] = lambda x, t: jax.tree.map(Normal, x)
+    else:
+        stand_ins["transition"] = lambda *x: x[isinstance(model.transition, Simulator)]
+    return _with_functions(model, {name: Partial(stand_ins[name]) for name in needs})
+
+
+def _with_wants(model: Any, covariates: Covariates, dtype: Any) -> tuple[Any, dict[str, Any]]:
+    """A model that has functions, and what each of them takes. All that is given must be used."""
+    if not isinstance(model, Driven | StateSpace | LinearGaussian | LinearNonGaussian):
+        model = model.as_state_space(dtype)
+    functions = getattr(model, "functions", {})
+    wanted = {name: covariates.wanted_by(name, *pair) for name, pair in functions.items()}
+    used = {key for keys in wanted.values() for key in keys}
+    for key in covariates.rows.keys() - used - ({"dt"} if isinstance(model, LinearSDE) else set()):
+        raise TypeError(
+            f"{ARGUMENTS[key]} is given, but no function of the model has a further parameter "
+            f"named {key}"
+        )
+    return model, wanted
+
+
+def _with_functions(model: StateSpace, functions: dict[str, Any]) -> StateSpace:
+    if isinstance(model.transition, Simulator) and "transition" in functions:
+        functions = functions | {"transition": Simulator(functions["transition"])}
+    return replace(model, **functions)
+
+
+def _with_laws(model: LinearNonGaussian, linear: LinearGaussian) -> LinearNonGaussian:
+    laws = {name: getattr(model, name) for name in ("transition_noise", "observation_noise")}
+    return LinearNonGaussian(linear, **laws)
