@@ -16,11 +16,12 @@ from experiments.benchmarks import (
     race,
     scaling,
     shared,
+    simulators,
     startup,
     varma,
 )
 
-GROUPS = kalman, shared, particle, large, extended, varma, background, startup
+GROUPS = kalman, shared, particle, simulators, large, extended, varma, background, startup
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 REPORTS = {"monitor": monitor.report, "scaling": scaling.report}
 NAMES = [*RACES, *REPORTS]

@@ -15,6 +15,7 @@ METHODS = {
     "extended": "Extended",
     "unscented": "Unscented",
     "particle": "Particle",
+    "ensemble": "Ensemble",
     "grid": "Grid",
     "rao_blackwell": "RaoBlackwell",
     "trellis": "Trellis",

@@ -46,7 +46,8 @@ class Detection(NamedTuple):
 def periodogram(y: Series) -> tuple[Float[Array, " F"], Float[Array, " F"]]:
     """Rates in degrees a row, and the power at each."""
     size = _PADDING << (len(y) - 1).bit_length()
-    power = jnp.abs(jnp.fft.rfft(jnp.nan_to_num(y), size)) ** 2
+    # A TPU has no transform in float64, and a peak's place needs none.
+    power = jnp.abs(jnp.fft.rfft(jnp.nan_to_num(y).astype(jnp.float32), size)).astype(y.dtype) ** 2
     return 360 / size * jnp.arange(len(power), dtype=y.dtype), power
 
 

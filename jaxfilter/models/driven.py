@@ -1,6 +1,6 @@
 """Linear models whose arrays are functions of u or dt. A verb turns them into plain ones."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ class Driven(Model):
     arrays: dict[str, Any]
     kind: Any = static()
     options: tuple[tuple[str, Any], ...] = static()  # the arguments that are no arrays
+    aliases: ClassVar[dict[str, str]] = {}
 
     def __init__(self, kind: Any, arguments: dict[str, Any]) -> None:
         arrays, options = {}, {}
@@ -39,6 +40,13 @@ class Driven(Model):
             elif value is not None:
                 arrays[name] = matrix(name, value)
         self._set(arrays=arrays, kind=kind, options=tuple(options.items()))
+
+    def __getattr__(self, name: str) -> Any:
+        """Its arguments read as fields."""
+        arguments = vars(self).get("arrays", {}) | dict(vars(self).get("options", ()))
+        if (own := self.aliases.get(name, name)) not in arguments or name in self.aliases.values():
+            raise AttributeError(f"this {type(self).__name__} has no {name!r}")
+        return arguments[own]
 
     @property
     def functions(self) -> dict[str, tuple[Any, int]]:

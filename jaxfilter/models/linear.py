@@ -1,5 +1,6 @@
 """The linear Gaussian model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,10 +88,6 @@ class LinearGaussian(Model):
     zeros: Zeros | None = internal(default=None)
     given_zeros: Zeros | None = internal(default=None, role="transient")
 
-    def __new__(cls, **arguments: Any) -> Any:
-        is_driven = any(map(callable, arguments.values()))
-        return Driven(cls, arguments) if is_driven else super().__new__(cls)
-
     def __init__(
         self,
         *,
@@ -137,6 +134,11 @@ class LinearGaussian(Model):
             raise ValueError(f"time-varying arrays must have one length; got {_lengths(self)}")
         found = _find_zeros(self, transition, transition_cov, observation_cov)
         self._set(given_zeros=found)
+
+    @functools.wraps(__init__, ())  # for its signature
+    def __new__(cls, **arguments: Any) -> Any:
+        is_driven = any(map(callable, arguments.values()))
+        return Driven(cls, arguments) if is_driven else super().__new__(cls)
 
     def _set_prior(self, initial_cov: Any, why: str) -> None:
         d, known = self.state_size, ~np.array(self.diffuse)

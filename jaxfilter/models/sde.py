@@ -1,6 +1,6 @@
 """`jf.LinearSDE`: a linear model in continuous time, observed at any times."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,8 @@ class LinearSDE(Driven):
         >>> jf.filter(model, [1.0, 2.0, 4.0], times=[0.0, 0.1, 5.0]).mean.shape
         (3, 1)
     """
+
+    aliases: ClassVar[dict[str, str]] = _NAMES
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 import copy
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
@@ -41,8 +42,33 @@ def structural(y):
     return jax.vmap(member, 1)(y)
 
 
+def sde(y):
+    def score(rate):
+        arrays = {"diffusion_cov": 1, "observation": 1, "observation_cov": 1, "initial_cov": 1}
+        model = jf.LinearSDE(drift=-rate, drift_offset=lambda u: u, **arrays)
+        return jf.log_likelihood(
+            model, y[:, 0], inputs=jnp.nan_to_num(y[:, 1]), times=np.arange(len(y))
+        )
+
+    return jax.value_and_grad(score)(1 + y[0, 0] ** 2)
+
+
 PROGRAMS = {name: of_method(name) for name in METHODS} | {
     "structural": structural,
+    "SDE": sde,
+    "epidemic": lambda y: jf.filter(
+        jf.examples.boarding_school(), jnp.round(abs(y[:3, 0])), jf.Particle(100), key=KEY
+    ),
+    "tracker": lambda y: [
+        jf.filter(jf.examples.range_and_bearing(1.0, 50.0, 1.0), y, method, key=KEY)
+        for method in (jf.Extended(gate=0.99), jf.Particle(100, proposal="optimal", auxiliary=True))
+    ],
+    "local ensemble": lambda y: jf.filter(
+        jf.examples.lorenz96(4),
+        jnp.tile(y, 2),
+        jf.Ensemble(3, 1.0, "transform", jf.GaspariCohn((np.arange(4),) * 2, 2)),
+        key=KEY,
+    ),
     "fit": lambda y: jf.fit(jf.Structural(trend=1), y[:, 0]).log_likelihood,
     "fit VARMA": lambda y: jf.fit(jf.VARMA(1, 1), y).log_likelihood,
     "adaptive": lambda y: [
@@ -53,6 +79,7 @@ PROGRAMS = {name: of_method(name) for name in METHODS} | {
     "background": lambda y: jf.background.remove(y[:, 0], 1.0, burn_in=2).background,
     "variance": lambda y: jf.background.changing_variance(y[:, 0]).mean,
     "monitor": lambda y: jf.monitor.run(y[:, 0]).level,
+    "daumer": lambda y: jf.monitor.run(y[:, 0], method=jf.monitor.Daumer(start=10), season=2).level,
 }
 
 

@@ -9,7 +9,9 @@ from tests.devices.programs import PROGRAMS, data
 
 QUICK = ("Extended()", "Particle(n)")
 # These run the same code on every platform.
-SAME = ("Trellis(...)", "Grid(n, bounds)", "adaptive")
+SAME = ("Trellis(...)", "Grid(n, bounds)", "adaptive", "daumer", "local ensemble")
+# These take the paths of the others.
+SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)")
 
 
 def cases():

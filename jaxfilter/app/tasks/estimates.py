@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
+from jaxfilter.core.pytree import replace
 
 
 @contextmanager
@@ -78,3 +81,15 @@ def with_band(
         name + suffix: np.where(blank, np.nan, part)
         for suffix, part in zip(("", "_lower", "_upper"), parts, strict=True)
     }
+
+
+def flat(tree: Any, trailing: int = 0) -> Any:
+    """States of any structure as (T, d), with any `trailing` axes after that."""
+    parts = [x.reshape(len(x), -1, *x.shape[x.ndim - trailing :]) for x in jax.tree.leaves(tree)]
+    return (parts[0] if len(parts) == 1 else jnp.concatenate(parts, 1)) if parts else None
+
+
+def flattened(result: jf.Result) -> jf.Result:
+    return replace(
+        result, mean=flat(result.mean), var=flat(result.var), quantiles=flat(result.quantiles, 1)
+    )

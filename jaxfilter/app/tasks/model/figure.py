@@ -11,13 +11,13 @@ MAX_PANELS = 6  # of data, and as many of states
 def draw(
     title: str,
     series: dict[str, str],
-    states: list[str],
+    names: dict[str, str],
     past: pd.DataFrame,
     future: pd.DataFrame,
     coverage: float,
 ) -> Figure:
-    """``series`` holds the data's names, and ``states`` the states, by their headings' endings."""
-    shown, states = list(series.items())[:MAX_PANELS], states[:MAX_PANELS]
+    """``series`` holds the data's names, and ``names`` the states', by their headings' endings."""
+    shown, states = list(series.items())[:MAX_PANELS], list(names)[:MAX_PANELS]
     figure = Figure(figsize=(10, 0.7 + 2.4 * (len(shown) + len(states))))
     figure.suptitle(plots.label(title), x=0.01, ha="left", fontweight="bold")
     panels = figure.subplots(len(shown) + len(states), sharex=True)
@@ -31,7 +31,8 @@ def draw(
     has_bands = f"filtered{states[0]}_lower" in past
     kind = f"medians and {100 * coverage:.10g}% bands" if has_bands else "modes"
     for axes, ending in zip(panels[len(shown) :], states, strict=True):
-        axes.set_title(f"State{ending.replace('_', ' ')}: {kind}")
+        name = names[ending][1:] if "'" in names[ending] else ending.replace("_", "")
+        axes.set_title(plots.label(f"State {name}".strip()) + f": {kind}")
         plots.line_with_band(axes, past, f"filtered{ending}", plots.FILTERED, label="Filtered")
         plots.line_with_band(axes, past, f"smoothed{ending}", plots.ESTIMATE, label="Smoothed")
     for axes in (panels[0], panels[len(shown)]):

@@ -17,45 +17,56 @@ from jaxfilter.app.tables.cells import counted, listed
 from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.columns import MAX_OUTPUT_ROWS, heading
 from jaxfilter.app.tasks.model import figure
+from jaxfilter.app.tasks.model.data import read_data
 from jaxfilter.app.tasks.model.schema import ModelConfig
 from jaxfilter.app.tasks.model.starts import read_starts
 from jaxfilter.app.tasks.report import Report, Reserve
-from jaxfilter.app.tasks.source import read_source
-from jaxfilter.arguments import chosen_method
+from jaxfilter.arguments import chosen_method, specialised
+from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.model import Model
+from jaxfilter.models.binding import bound
+from jaxfilter.models.reporting import names_of
 
 
 def run(config: ModelConfig, reserve: Reserve) -> Report:
     method = build_method(config.method) if config.method else None
     starts = read_starts(config.start, config.params)
-    table = read_source(config, config.column or None)
+    table = read_data(config)
     reserve(["figure.png"])
     build = partial(_build, load_model(config.model), config.params)
     frame, names = table.frame, list(table.frame)
-    times = table.future(config.forecast) if config.forecast else frame.index[:0]
+    times, past_rows = table.future, table.past
     with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the verbs.
         y = frame.to_numpy().astype(config.precision)
     key = jax.random.key(config.seed)
 
     with one_line_failures(config.model), estimates.collected_warnings() as caught:
         model = build({name: getattr(start, "value", start) for name, start in starts.items()})
-        method = _checked_method(model, method, names, len(frame) + config.forecast)
+        rows = Covariates.read(
+            table.whole.get("inputs"), table.whole.get("times"), len(y) + len(times), y.dtype
+        )
+        example = specialised(bound(model, rows, y.dtype), y.dtype)
+        method = _checked_method(example, method, names, len(frame) + config.forecast)
         fit = None
         if starts:
-            fit = jf.fit(build, y, method, start=starts, key=key)
+            fit = jf.fit(build, y, method, start=starts, key=key, **past_rows)
             model = fit.model
         levels = estimates.band_levels(method, config.coverage)
         options: dict[str, Any] = {"key": key, "save": "var", "quantiles": levels}
-        filtered = jf.filter(model, y, method, **options)
-        smoothed = jf.smooth(model, y, method, **options)
-        ahead = jf.forecast(model, y, len(times), method, **options) if len(times) else None
+        filtered = jf.filter(model, y, method, **options, **past_rows)
+        smoothed = jf.smooth(model, y, method, **options, **past_rows)
+        ahead = (
+            jf.forecast(model, y, len(times), method, **options, **table.whole)
+            if len(times)
+            else None
+        )
         if fit is None:
             value = float(filtered.log_likelihood)
             summary, text = {"params": {}, "log_likelihood": value}, f"log-likelihood {value:.4f}"
         else:
             summary, text = estimates.fit_record(fit), fit.summary()
 
-    series, states = _endings(len(names)), _endings(model.state_size)
+    series, states = _endings(len(names)), _endings(example.state_size)
     data = {f"data{ending}": frame[name] for ending, name in zip(series, names, strict=True)}
     for name, result in (("filtered", filtered), ("smoothed", smoothed)):
         data |= _bands(name, result, states, config.coverage)
@@ -66,11 +77,12 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
     notes = [*table.notes, *estimates.as_notes(caught)]
     if max(len(series), len(states)) > figure.MAX_PANELS:
         notes.append(f"Drew at most {figure.MAX_PANELS} columns and {figure.MAX_PANELS} states.")
+    named = dict(zip(states, names_of(example), strict=True))
     labels = dict(zip(series, names, strict=True))
-    draw = partial(figure.draw, title, labels, states, past, future, config.coverage)
+    draw = partial(figure.draw, title, labels, named, past, future, config.coverage)
     return Report(
         lines=[heading(names, frame.index), "", title, *text.splitlines()],
-        summary=summary | {"coverage": config.coverage, "data": names},
+        summary=summary | {"coverage": config.coverage, "data": names, "states": names_of(example)},
         series=pd.concat([past, future] if len(times) else [past])
         .rename_axis("time")
         .reset_index(),
@@ -116,6 +128,7 @@ def _endings(count: int) -> list[str]:
 
 
 def _bands(name: str, result: jf.Result, endings: list[str], coverage: float) -> dict[str, Any]:
+    result = estimates.flattened(result)
     columns: dict[str, Any] = {}
     for entry, ending in enumerate(endings):
         columns |= estimates.with_band(name + ending, result, coverage, entry=entry)

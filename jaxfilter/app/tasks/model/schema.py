@@ -17,5 +17,7 @@ class ModelConfig(TableConfig):
     params: dict[str, Any] = Field(default={})
     start: dict[str, Any] = Field(default={})
     method: dict[str, Any] = Field(default={})
+    inputs: list[str] = Field(default=[])
+    times: bool = Field(default=False)
     forecast: ForecastSteps = 0
     coverage: Coverage = 0.95

@@ -37,7 +37,7 @@ def draw(
         for name, axes in panels.items():
             (mark,) = axes.plot(x, rows[name], linestyle=line, **look)
             if name != "seconds":
-                ends = rows[[f"{name}_lower", f"{name}_upper"]].replace(np.inf, np.nan)
+                ends = rows[[f"{name}_lower", f"{name}_upper"]].replace([np.inf, -np.inf], np.nan)
                 axes.vlines(x, *ends.to_numpy().T, color=look["color"], alpha=0.6)
         failures = rows["failures"].sum()
         marks.append(mark)

@@ -44,6 +44,7 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
             key=jax.random.key(config.seed),
             chunk=config.chunk,
             store=saved,
+            coverage=config.coverage,
         )
         runs, finished = len(points) * len(methods), 0
 

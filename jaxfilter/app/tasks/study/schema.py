@@ -10,7 +10,17 @@ MAX_STEPS = 1_000_000
 MAX_REPLICATIONS = 10_000_000
 
 Measure = Literal[
-    "filter_rmse", "filter_mae", "filter_last", "smoother_rmse", "smoother_mae", "prediction_last"
+    "filter_rmse",
+    "filter_mae",
+    "filter_last",
+    "smoother_rmse",
+    "smoother_mae",
+    "prediction_last",
+    "filter_coverage",
+    "filter_nees",
+    "smoother_coverage",
+    "smoother_nees",
+    "log_likelihood",
 ]
 
 

@@ -47,7 +47,7 @@ def _median(values: np.ndarray, coverage: float) -> dict[str, float]:
     # The number of values below the true median is binomial, so this many can be set aside.
     ranks = np.arange(max(0, int(count / 2 - 5 * count**0.5)), count // 2 + 1)
     outside = ranks[0] + np.sum(special.bdtr(ranks, count, 0.5) <= (1 - coverage) / 2)
-    ordered = np.concatenate([[0.0], np.sort(values), [np.inf]])
+    ordered = np.concatenate([[-np.inf if values.min() < 0 else 0.0], np.sort(values), [np.inf]])
     return {
         "median": float(np.median(values)),
         "median_lower": ordered[outside],

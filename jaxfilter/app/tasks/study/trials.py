@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 import jaxfilter as jf
+from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.study.stopwatch import Stopwatch
+from jaxfilter.arguments import specialised
+from jaxfilter.core import circle, linalg
 from jaxfilter.core.model import Model
 from jaxfilter.core.status import WARNINGS
 from jaxfilter.parallel.batch import Progress, resumable_batch
@@ -58,13 +61,14 @@ class Trials:
         key: PRNGKeyArray,
         chunk: int | None = None,
         store: Store | None = None,
+        coverage: float = 0.95,
     ) -> None:
         self._build, self._steps, self._measures = build, steps, measures
         self._replications, self._chunk, self._store = replications, chunk, store
         self._data_key, self._method_key = jax.random.split(key)
         self._rows = steps + ("prediction_last" in measures)
         self._programs: dict[tuple[str, str], Callable[..., Any]] = {}
-        self._can_trace = True
+        self._can_trace, self._coverage = True, coverage
 
     def simulate(self, params: Mapping[str, Any]) -> Sample:
         def run(one: Callable[..., Any]) -> Any:
@@ -116,25 +120,42 @@ class Trials:
 
     def _simulate_one(self, model: Model, key: PRNGKeyArray) -> tuple[Array, Array]:
         simulation = jf.simulate(model, self._rows, key=key)
-        return simulation.states, simulation.observations
+        return estimates.flat(simulation.states), simulation.observations
 
     def _score_one(self, model: Model, method: jf.Method, member: Any) -> dict[str, Any]:
         number, states, y = member
         steps, key = self._steps, jax.random.fold_in(self._method_key, number)
-        wanted = {measure.partition("_")[0] for measure in self._measures}
-        found = {}
-        if wanted - {"smoother"}:
+        verbs, reductions = ({m.split("_")[at] for m in self._measures} for at in (0, 1))
+        save = "cov" if "nees" in reductions else "var" if "coverage" in reductions else "mean"
+        levels = estimates.band_levels(method, self._coverage) if "coverage" in reductions else ()
+        options: Any = {"key": key, "save": save, "quantiles": levels}
+        periods, found = getattr(specialised(model), "periods", None), {}
+        if verbs - {"smoother"}:
             # Filtering a missing row predicts it.
-            result = jf.filter(model, y.at[steps:].set(jnp.nan), method, key=key, save="mean")
-            gaps = result.mean - states
-            found["filter"] = gaps[:steps], result.status
-            found["prediction"] = gaps[steps:], result.status
-        if "smoother" in wanted:
-            result = jf.smooth(model, y[:steps], method, key=key, save="mean")
-            found["smoother"] = result.mean - states[:steps], result.status
+            found["filter"] = jf.filter(model, y.at[steps:].set(jnp.nan), method, **options)
+        if "smoother" in verbs:
+            found["smoother"] = jf.smooth(model, y[:steps], method, **options)
         scores = {}
         for measure in self._measures:
-            estimate, _, reduction = measure.partition("_")
-            gaps, status = found[estimate]
-            scores[measure] = _REDUCTIONS[reduction](jnp.linalg.norm(gaps, axis=1)), status
+            verb, reduction = measure.split("_")
+            result = estimates.flattened(found[verb if verb == "smoother" else "filter"])
+            truth = circle.nearest(states[: len(result.mean)], result.mean, periods)
+            rows = slice(steps, None) if verb == "prediction" else slice(steps)
+            if reduction == "likelihood":
+                value = result.log_likelihood
+            elif reduction == "coverage":
+                low, high = result.interval(self._coverage)
+                value = ((low <= truth) & (truth <= high))[rows].mean()
+            elif reduction == "nees":
+                value = _squared_errors(result, truth - result.mean)[rows].mean()
+            else:
+                value = _REDUCTIONS[reduction](jnp.linalg.norm(truth - result.mean, axis=1)[rows])
+            scores[measure] = value, result.status
         return scores
+
+
+def _squared_errors(result: jf.Result, gaps: Array) -> Array:
+    """In units of the filter's own covariance, or of its variances if it has no more."""
+    if result.cov is None:
+        return ((gaps / result.std) ** 2).sum(1)
+    return jax.vmap(lambda cov, gap: gap @ linalg.solve(cov, gap[:, None])[:, 0])(result.cov, gaps)
