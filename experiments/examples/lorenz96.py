@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 
 RING, BURN_IN, SHOWN = np.arange(40), 400, 300
 
@@ -36,7 +35,7 @@ def run(seed: int, rows: int) -> dict[str, Any]:
     for name, errors in table.items():
         bottom.plot(errors.rolling(50).mean(), linewidth=1, label=name)
     bottom.set(title="RMSE, over 50 time steps", ylim=(0, None))
-    plots.legend_above(bottom)
+    bottom.legend(loc="lower center", ncols=4)
     lines = [f"{name}: RMSE {error:.3f}" for name, error in table.mean().items()]
     return {
         "lines": lines,

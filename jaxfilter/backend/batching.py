@@ -40,6 +40,29 @@ def is_tracing(arguments: Any) -> bool:
     return is_traced((arguments, _ANY.bind(np.False_, in_loop=False)))
 
 
+@trick(plain=compat.call)
+def flattened(function: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise `function` of arrays of one shape, run on one long vector even under `vmap`.
+
+    A short last axis would keep it from vectorising, and its loops would mask each member.
+    """
+    return _FLATTENED.bind(*arrays, function=function)[0]
+
+
+def _on_vectors(*arrays: Array, function: Any) -> list[Array]:
+    vectors = fusion_barrier(lambda *arrays: [x.ravel() for x in arrays], *arrays)
+    return [fusion_barrier(function, *vectors).reshape(arrays[0].shape)]
+
+
+def _flattened_batch(arrays: Any, axes: Any, *, function: Any) -> Any:
+    size = next(x.shape[at] for x, at in zip(arrays, axes, strict=True) if at is not None)
+    whole = (
+        jnp.broadcast_to(x, (size, *x.shape)) if at is None else jnp.moveaxis(x, at, 0)
+        for x, at in zip(arrays, axes, strict=True)
+    )
+    return _FLATTENED.bind(*whole, function=function), [0]
+
+
 def if_any(flag: Any, then: Callable[[], Any], otherwise: Any, in_loop: bool = False) -> Any:
     """A branch whose first side is right for every member, and is skipped if none needs it."""
     if isinstance(flag, bool):
@@ -83,6 +106,12 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
 
 _VECTORISED = Mapped(
     "vectorised", cpu=_in_groups, gpu=functools.partial(members.plainly, run=scalars.run)
+)
+_FLATTENED: Any = calls.primitive(
+    "flattened",
+    _on_vectors,
+    lambda *arrays, function: [arrays[-1]],
+    primitive_batchers=_flattened_batch,
 )
 _ANY: Any = calls.primitive(
     "any_in_batch",

@@ -5,6 +5,7 @@ logarithm. The same cipher written out, with series for the logarithm and the si
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,10 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxfilter.backend import series
+from jaxfilter.backend.batching import flattened
 from jaxfilter.backend.fusion import fusion_barrier
 
 Shape = tuple[int, ...]
 Words = UInt32[Array, "..."]
+Uniforms = Callable[[Any], Array]
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011).
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -38,9 +41,28 @@ def uniform(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return jnp.minimum(_unit(*_block(key, math.prod(shape), 0), dtype), below_one).reshape(shape)
 
 
-def uniform_in_stream(key: PRNGKeyArray, stream: Any, shape: Shape, dtype: Any) -> Array:
-    """Above 0 and at most 1. Streams are independent, which spares a split of the key."""
-    return _unit(*_block(key, math.prod(shape), stream), dtype).reshape(shape)
+def each_entry(draw: Callable[..., Array], key: PRNGKeyArray, *parameters: Array) -> Array:
+    """`draw(uniform, *parameters)`, which treats each entry alone. It has no derivative.
+
+    `uniform(stream)` has a number above 0 and at most 1 for each entry. Streams are independent.
+    """
+
+    def of_words(first: Words, second: Words, place: Words, *parameters: Array) -> Array:
+        def uniform(stream: Any) -> Array:
+            return _unit(*_threefry(first, second, ~jnp.uint32(stream), place), parameters[0].dtype)
+
+        return draw(uniform, *parameters)
+
+    shape = parameters[0].shape
+    place = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    return flattened(
+        of_words, *jnp.broadcast_arrays(*_key_words(key), place, *lax.stop_gradient(parameters))
+    )
+
+
+def unit(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
+    """Above 0 and at most 1, by code that vectorises over keys too."""
+    return _unit(*_block(key, math.prod(shape), 0), dtype).reshape(shape)
 
 
 def exponential(key: PRNGKeyArray, shape: Shape, dtype: Any) -> Float[Array, "..."]:
@@ -68,18 +90,22 @@ def _sides(radius: Array, high: Words, signs: Words) -> Array:
     return jnp.concatenate([jnp.where(sign, radius, -radius) * series.sine(x) for sign, x in pairs])
 
 
-def _block(key: PRNGKeyArray, size: int, stream: Any) -> tuple[Words, Words]:
+def _block(key: PRNGKeyArray, size: int, stream: int) -> tuple[Words, Words]:
     if size >= 2**32:
         raise ValueError(f"one draw holds under 2³² random numbers; got {size:,}")
-    data = jax.random.key_data(key)
-    first, second = data if len(data) == 2 else jax.random.bits(key, (2,), jnp.uint32)
+    first, second = _key_words(key)
     # JAX counts from 0 in both words, so its draws and splits from this key are not these.
     return _threefry(
         first,
         second,
-        ~(np.uint32 if isinstance(stream, int) else jnp.uint32)(stream),
+        ~np.uint32(stream),
         lax.iota(jnp.uint32, size),
     )
+
+
+def _key_words(key: PRNGKeyArray) -> Words:
+    data = jax.random.key_data(key)
+    return data if len(data) == 2 else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def _threefry(first: Any, second: Any, left: Any, right: Any) -> tuple[Words, Words]:

@@ -13,7 +13,7 @@ from jaxfilter.backend.calls import CALLS, callee, is_literal, nested_programs, 
 from jaxfilter.backend.compat import opened
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_CHOICES = {"argmax", "argmin", "while"}
+_CHOICES = {"argmax", "argmin", "while", "flattened"}
 _FLAT = {"floor", "ceil", "round", "sign", "stop_gradient"}
 # Their authors have said what the derivative is.
 _TRUSTED = {"custom_jvp_call", "custom_vjp_call"}

@@ -48,7 +48,10 @@ class Covariates(Module):
 
     def followed_by(self, inputs: Any, times: Any, steps: int, dtype: Any) -> "Covariates":
         more = self.read(inputs, times, steps, dtype, self.last)
-        if jax.tree.structure(more.rows) != jax.tree.structure(self.rows):
+        ours, theirs = (
+            [path for path, _ in jax.tree.leaves_with_path(x.rows)] for x in (self, more)
+        )
+        if ours != theirs:
             wanted = " and ".join(f"{ARGUMENTS[name]}=" for name in self.rows) or "none"
             raise ValueError(f"the forecast needs the same data beside y as the fit had: {wanted}")
         return replace(more, rows=jax.tree.map(lambda *x: jnp.concatenate(x), self.rows, more.rows))
@@ -85,13 +88,14 @@ NOTHING = Covariates({}, None)
 
 def further_parameters(function: Any, standard: int) -> dict[str, bool]:
     """Whether u and dt are required, for each that it takes."""
+    if isinstance(function, Staged):
+        return {}
     if isinstance(function, Frozen):
         return dict.fromkeys(function.names, True)
     try:
-        parameters = [] if isinstance(function, Staged) else inspect.signature(function).parameters
+        listed = list(enumerate(inspect.signature(function).parameters.values()))
     except (TypeError, ValueError):
         return {}
-    listed = enumerate(dict(parameters).values())
     further = (p for at, p in listed if at >= standard or p.kind == p.KEYWORD_ONLY)
     return {p.name: p.default is p.empty for p in further if p.name in ARGUMENTS}
 
@@ -115,7 +119,7 @@ def _read_inputs(inputs: Any, steps: int | None, dtype: Any) -> PyTree:
     return jax.tree.map_with_path(read, inputs, is_leaf=is_array)
 
 
-def _read_times(times: Any, steps: int | None, dtype: Any, before: Instant | None) -> Any:
+def _read_times(times: Any, steps: int | None, dtype: Any, before: Any) -> Any:
     name, shape = ("time", ()) if steps is None else ("times", (steps,))
     if not is_traced(times) and np.asarray(times).dtype.kind in "mMO":
         raise TypeError(

@@ -1,6 +1,7 @@
 """What the verbs return, and the choice of what to store for each time step."""
 
 import dataclasses
+import functools
 from statistics import NormalDist
 from typing import Any
 
@@ -96,7 +97,7 @@ class Moments(Module):
                 f"this distribution is not Gaussian, and its {level:g} quantile was not stored; "
                 f"pass quantiles=[{level:g}, ...] to the call that made it"
             )
-        return jax.tree.map(lambda *pair: gaussian_quantile(*pair, level), self.mean, self.std)
+        return jax.tree.map(functools.partial(gaussian_quantile, level=level), self.mean, self.std)
 
     def interval(self, coverage: float = 0.95) -> tuple[Float[Array, "T ..."], ...]:
         """The lower and upper ends of the central interval.

@@ -61,8 +61,7 @@ class Poisson(Independent):
         return self.mean
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
-        law = lax.stop_gradient(self)
-        return counting.poisson(key, jnp.broadcast_to(law.rate, (*shape, *self.shape)), law.log_prob)
+        return counting.poisson(key, jnp.broadcast_to(self._real(self.rate), (*shape, *self.shape)))
 
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         above = jnp.maximum(jnp.floor(x) + 1, 1)
@@ -98,8 +97,8 @@ class Binomial(Independent):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         k, n, p = self._real(x), self._real(self.n), self.p
         inner, usable = (k > 0) & (k < n) & (k == jnp.floor(k)), (p > 0) & (p < 1)
-        counts, chance = (jnp.where(inner, x, 1) for x in (k, n - k)), jnp.where(usable, p, 0.5)
-        value = jnp.where(inner & usable, log_binomial(*counts, chance, 1 - chance), -jnp.inf)
+        counts, chance = [jnp.where(inner, x, 1) for x in (k, n - k)], jnp.where(usable, p, 0.5)
+        value = jnp.where(inner & usable, log_binomial(counts[0], counts[1], chance, 1 - chance), -jnp.inf)
         none = jnp.where((p < 1) | (n == 0), n * jnp.log1p(-jnp.where(p < 1, p, 0)), -jnp.inf)
         every = jnp.where(p > 0, n * jnp.log(jnp.where(p > 0, p, 1)), -jnp.inf)
         value = jnp.where(k == 0, none, jnp.where(k == n, every, value))
@@ -114,11 +113,9 @@ class Binomial(Independent):
         return self.mean * (1 - self.p)
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Int[Array, "..."]:
-        law = lax.stop_gradient(self)
-        n, p = (jnp.broadcast_to(self._real(x), (*shape, *self.shape)) for x in (law.n, law.p))
-        rarer = replace(law, p=jnp.minimum(p, 1 - p))
-        count = counting.binomial(key, n, rarer.p, rarer.log_prob).astype(int)
-        count = jnp.where(p > 0.5, jnp.asarray(law.n).astype(int) - count, count)
+        n, p = (jnp.broadcast_to(self._real(x), (*shape, *self.shape)) for x in (self.n, self.p))
+        count = counting.binomial(key, n, jnp.minimum(p, 1 - p)).astype(int)
+        count = jnp.where(p > 0.5, jnp.asarray(self.n).astype(int) - count, count)
         return jnp.where(self._is_valid(), count, INVALID_COUNT)
 
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:
@@ -132,7 +129,7 @@ class Binomial(Independent):
         return self._is_valid().all()
 
     def _is_valid(self) -> Bool[Array, "..."]:
-        return jnp.asarray((self.n >= 0) & (self.n % 1 == 0) & (self.p >= 0) & (self.p <= 1))
+        return jnp.asarray((self.n >= 0) & (jnp.floor(self.n) == self.n) & (self.p >= 0) & (self.p <= 1))
 
 
 class Bernoulli(Binomial):
@@ -150,7 +147,7 @@ class Bernoulli(Binomial):
         self._keep(n=1.0, p=probability("p", p))
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Int[Array, "..."]:
-        u = random.uniform_in_stream(key, 0, (*shape, *self.shape), self._dtype)
+        u = random.unit(key, (*shape, *self.shape), self._dtype)
         return jnp.where(self._is_valid(), (u <= self.p).astype(int), INVALID_COUNT)
 
 
@@ -240,7 +237,7 @@ class Categorical(Independent):
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Int[Array, "..."]:
         totals = jnp.cumsum(self.probabilities, -1)
-        u = random.uniform_in_stream(key, 0, (*shape, *self.shape, 1), self._dtype)
+        u = random.unit(key, (*shape, *self.shape, 1), self._dtype)
         return jnp.where(self.is_valid(), (u * totals[..., -1:] > totals).sum(-1), INVALID_COUNT)
 
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:

@@ -114,6 +114,7 @@ class Joint(Compound):
         def example(law: Distribution) -> Any:
             return law.draw.outputs if isinstance(law, Foreign) else jax.eval_shape(lambda: law.sample(jax.random.key(0)))
 
+        structure: Any
         leaves, structure = jax.tree.flatten(tree, is_law)
         laws = tuple(map(read, leaves))
         if not laws:

@@ -21,13 +21,13 @@ def stirling_error(n: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(n <= _LARGE, jax.scipy.special.gammaln(small + 1) - stirling, series)
 
 
-def deviance(x: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+def deviance(x: Float[Array, "..."], mean: Float[Array, "..."], log: Any = jnp.log) -> Float[Array, "..."]:
     """x log(x / mean) + mean - x, for positive arguments."""
     near = jnp.abs(x - mean) < 0.2 * (x + mean)
     v = (x - mean) / (x + mean)
     terms = [1 / (2 * k + 3) for k in range(11 if v.dtype.itemsize == 8 else 5)]
     series = (x - mean) * v + 2 * x * v**3 * polynomial(terms, v**2)
-    return jnp.where(near, series, x * (jnp.log(x) - jnp.log(mean)) + mean - x)
+    return jnp.where(near, series, x * (log(x) - log(mean)) + mean - x)
 
 
 def log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:

@@ -86,7 +86,10 @@ def before_any_step(model: Any) -> Any:
     if not isinstance(model, StateSpace):
         return model
     needs = [n for n, pair in model.functions.items() if any(further_parameters(*pair).values())]
-    stand_ins = {"observation": lambda *_: Normal(), "transition_log_prob": lambda *_: 0.0}
+    stand_ins: dict[str, Any] = {
+        "observation": lambda *_: Normal(),
+        "transition_log_prob": lambda *_: 0.0,
+    }
     if model.transition_noise is None and not isinstance(model.transition, Simulator):
         stand_ins["transition"] = lambda x, t: jax.tree.map(Normal, x)
     else:

@@ -59,7 +59,7 @@ class Driven(Model):
             {"transition_offset": -1} if "noise_loading" in self.arrays else {"transition_cov": -1}
         )
         sizes = [self._size(name, axis) for name, axis in axes.items()]
-        return max(*sizes, np.size(dict(self.options).get("diffuse")))
+        return max(*sizes, np.size(dict(self.options).get("diffuse", False)))
 
     @property
     def observation_size(self) -> int:
@@ -92,7 +92,9 @@ class Driven(Model):
         k = self._size("transition_cov", -1) if "noise_loading" in self.arrays else d
         k = max(
             k,
-            self._size("noise_loading", -1) if np.ndim(self.arrays.get("noise_loading")) > 1 else 1,
+            self._size("noise_loading", -1)
+            if np.ndim(self.arrays.get("noise_loading", 0)) > 1
+            else 1,
         )
         shapes = {"observation": (n, d), "observation_cov": (n, n), "noise_loading": (d, k)}
         shapes |= {"transition": (d, d), "transition_cov": (k, k)}

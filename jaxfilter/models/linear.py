@@ -135,7 +135,7 @@ class LinearGaussian(Model):
         found = _find_zeros(self, transition, transition_cov, observation_cov)
         self._set(given_zeros=found)
 
-    @functools.wraps(__init__, ())  # for its signature
+    @functools.wraps(__init__, ())  # type: ignore[misc]  # for its signature
     def __new__(cls, **arguments: Any) -> Any:
         is_driven = any(map(callable, arguments.values()))
         return Driven(cls, arguments) if is_driven else super().__new__(cls)

@@ -17,7 +17,8 @@ def build():
     return jf.LinearSDE(drift=-1, drift_offset=lambda u: 2 * u[0], observation=1, **noises)
 
 def level():
-    return jf.LinearGaussian(transition=0.5, transition_cov=1, observation=1, observation_cov=1, initial_cov=1)
+    noises = {"transition_cov": 1, "observation_cov": 1, "initial_cov": 1}
+    return jf.LinearGaussian(transition=0.5, observation=1, **noises)
 """
 
 

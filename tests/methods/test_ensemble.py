@@ -109,3 +109,13 @@ def test_ten_thousand_states_need_little_memory():
     program = jax.jit(lambda y: jf.filter(jf.examples.lorenz96(10_000), y, method, key=KEY))
     plan = program.lower(np.zeros((5, 10_000), np.float32)).compile().memory_analysis()
     assert plan.temp_size_in_bytes < 10_000**2
+
+
+def test_float32_says_when_the_prior_is_too_wide():
+    model = jf.StateSpace(
+        initial=jf.dist.Normal(0.0, 1e3),
+        transition=lambda x, t: x,
+        observation=lambda x, t: jf.dist.Normal(x + np.zeros(2)),
+    )
+    with pytest.raises(jf.NumericalError, match="rounding"):
+        jf.filter(model, np.zeros((1, 2), np.float32), jf.Ensemble(5), key=KEY)

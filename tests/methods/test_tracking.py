@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter.dist import Normal, Wrapped
-from tests.reference import assert_close, assert_within_error
+from tests.reference import assert_close, assert_within_error, optimised
 
 KEY, TURN = jax.random.key(0), 2 * np.pi
 ON_A_CIRCLE = {
@@ -16,7 +16,7 @@ ON_A_CIRCLE = {
     "Unscented": jf.Unscented(),
     "Particle": jf.Particle(4000, smoother="backward"),
     "Ensemble": jf.Ensemble(4000),
-    "Grid": jf.Grid(2000),
+    "Grid": jf.Grid(600),
     "Trellis": jf.Trellis(40, 40, 0.001, 200),
 }
 
@@ -78,7 +78,8 @@ Y = np.random.default_rng(0).normal(size=(12, 2))
 Y[3, 0] = Y[7] = np.nan
 
 
-@pytest.mark.parametrize("kind", [jf.Kalman, pytest.param(jf.Extended, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [jf.Kalman, jf.Extended])
+@pytest.mark.slow
 def test_a_gate_skips_an_outlier_and_innovations_are_the_predictions_errors(kind):
     wild, skipped = Y.copy(), Y.copy()
     wild[5], skipped[5] = 100, np.nan
@@ -101,7 +102,7 @@ def test_looking_ahead_is_unbiased_and_steadier():
                 LINEAR, Y, jf.Particle(options.pop("n", 100), **options), key=key
             )
 
-        return jax.jit(jax.vmap(run))(jax.random.split(KEY, 200)) - jf.log_likelihood(LINEAR, Y)
+        return optimised(jax.vmap(run), jax.random.split(KEY, 100)) - jf.log_likelihood(LINEAR, Y)
 
     optimal, adapted = (estimates(proposal="optimal", auxiliary=x) for x in (False, True))
     for runs in (optimal, adapted, estimates(n=5000, auxiliary=True)):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter.dist import Bernoulli, Categorical, Gamma, Normal
-from tests.reference import assert_close, assert_within_error
+from tests.reference import assert_close, assert_within_error, optimised
 
 KEY, KEYS = jax.random.key(0), jax.random.split(jax.random.key(0), 24)
 Y = np.array([0.1, 1.2, 0.8, np.nan, -0.3, 0.2, 1.1, -0.1])
@@ -120,7 +120,7 @@ def test_the_boarding_school_matches_pomp():
         )
 
     with jax.enable_x64(False):
-        runs = jax.jit(jax.vmap(score))(KEYS[:4])
+        runs = optimised(jax.vmap(score), KEYS[:4])
         assert abs(jax.nn.logsumexp(runs) - np.log(4) + 74) < 3 * 0.7
         jax.eval_shape(jax.grad(lambda rho: score(KEY, rho=rho)), 0.9)  # which no draw depends on
         with pytest.raises(TypeError, match="discrete draw"):

@@ -11,12 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.core import linalg
 from jaxfilter.methods.ensemble.localization import GaspariCohn
 
-_STATES_AT_ONCE = 512
+_STATES_AT_ONCE = 128
+_MOST_ROUNDING = 0.01
+# Enough for eigenvalues up to 10¹⁵ and 10²⁴.
+_TURNS = {4: 24, 8: 36}
+_SAFE = 0.03  # a smaller bound would send the largest eigenvalue within rounding of 0
 
 Whitened = Float[Array, "n m"]
 
@@ -60,14 +65,18 @@ def local_increments(
     return jnp.moveaxis(lax.map(of_state, states, batch_size=_STATES_AT_ONCE), 0, -1)
 
 
-def log_density(S: Whitened, error: Float[Array, " m"]) -> Float[Array, ""]:
-    """Of `error` under N(0, I + SᵀS), without the terms in 2π."""
+def log_density(S: Whitened, error: Float[Array, " m"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Of `error` under N(0, I + SᵀS), without the terms in 2π; and whether rounding hides the I."""
     n, m = S.shape
-    inverse, log_determinant = _inverse(_plus_identity(S.T @ S if m < n else S @ S.T))
-    if m < n:
-        return -(error @ inverse @ error + log_determinant) / 2
-    weights = inverse @ (S @ error)
-    return -(((error - weights @ S) ** 2).sum() + weights @ weights + log_determinant) / 2
+    inverse, log_determinant = _inverse(gram := _plus_identity(S.T @ S if m < n else S @ S.T))
+    condition = linalg.diagonal(gram).max() * linalg.diagonal(inverse).max()
+    weights = None if m < n else inverse @ (S @ error)
+    square = (
+        error @ inverse @ error
+        if weights is None
+        else ((error - weights @ S) ** 2).sum() + weights @ weights
+    )
+    return -(square + log_determinant) / 2, condition * linalg.epsilon(S) > _MOST_ROUNDING
 
 
 def _plus_identity(matrix: Array) -> Array:
@@ -80,21 +89,27 @@ def _inverse(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Ar
     return (whiten.T / pivots) @ whiten, jnp.log(pivots).sum()
 
 
-@jax.custom_jvp
 def _inverse_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    roots, vectors = _roots(matrix)
-    return (vectors / roots) @ vectors.T
+    """Of a matrix with no eigenvalue under 1, by Newton and Schulz with Chen and Chow's scaling.
 
+    It takes products alone, since batched calls of LAPACK side by side can deadlock.
+    """
 
-@_inverse_root.defjvp
-def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """That of `eigh` is infinite where eigenvalues repeat, as they do here."""
-    roots, vectors = _roots(primals[0])
-    slopes = -1 / (jnp.outer(roots, roots) * (roots[:, None] + roots))
-    change = vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
-    return (vectors / roots) @ vectors.T, change
+    def improved(Y: Array, Z: Array, least: Array) -> tuple[Array, ...]:
+        """The eigenvalues of Z Y lie between `least` squared and 1, and both ends close in."""
+        bound = jnp.maximum(least, _SAFE)
+        scale = jnp.sqrt(3 / (1 + bound + bound**2))
+        T = scale / 2 * (3 * identity - scale**2 * Z @ Y)
+        return Y @ T, T @ Z, scale * least * (3 - (scale * least) ** 2) / 2
 
+    def turn(state: tuple[Array, ...], _: None) -> Any:
+        is_short = state[2] < 1 - 4 * linalg.epsilon(matrix)
+        return if_any(is_short, lambda: improved(*state), lambda: state, in_loop=True), None
 
-def _roots(matrix: Float[Array, "k k"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-    values, vectors = linalg.eigen(matrix)
-    return jnp.sqrt(jnp.maximum(values, 1)), vectors
+    identity, size = (
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+        lax.stop_gradient(jnp.abs(matrix).sum(0).max()),
+    )
+    first = matrix / (2 * size), identity, lax.rsqrt(2 * size)
+    (_, Z, least), _ = lax.scan(jax.checkpoint(turn), first, length=_TURNS[matrix.dtype.itemsize])
+    return Z * jnp.where(least > 0.99, lax.rsqrt(2 * size), jnp.nan)

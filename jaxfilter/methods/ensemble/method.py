@@ -13,7 +13,7 @@ from jaxfilter.core import checks, circle, linalg
 from jaxfilter.core.driver import scan
 from jaxfilter.core.pytree import static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.status import Status, first_failure
+from jaxfilter.core.status import Status, first_failure, first_of
 from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.gaussian.conditioning import whitening
 from jaxfilter.methods.ensemble import analysis
@@ -28,7 +28,7 @@ MOST_MEMBERS, MOST_ROTATED = 10**7, 2000
 class Members(NamedTuple):
     states: Float[Array, "n kept d"]  # the newest first, and for a smoother some before it
     key: PRNGKeyArray
-    has_variances: Bool[Array, ""]
+    status: Int[Array, ""]
 
 
 class Ensemble(GeneralMethod):
@@ -82,7 +82,7 @@ class Ensemble(GeneralMethod):
         assert key is not None
         key, drawing = jax.random.split(key)
         states = circle.gathered(model.sample_initial(drawing, self.n), 1, model.periods)
-        return Members(jnp.repeat(states[:, None], kept, 1), key, jnp.array(True))
+        return Members(jnp.repeat(states[:, None], kept, 1), key, first_failure())
 
     def step(
         self, model: StateSpace, belief: Members, y: Observation, t: Time
@@ -103,9 +103,13 @@ class Ensemble(GeneralMethod):
         error = whiten(circle.nearest(jnp.where(seen, y, 0) - centre, 0, periods))
         spreads = whiten(ys - centre)
         S = spreads / math.sqrt(self.n - 1)
-        term = analysis.log_density(S, error) + log_scale - seen.sum() * math.log(2 * math.pi) / 2
+        term, is_rounded = analysis.log_density(S, error)
+        term += log_scale - seen.sum() * math.log(2 * math.pi) / 2
         states = self._updated(states, spreads, error, drawing)
-        after = Members(states, key, belief.has_variances & jnp.isfinite(noise).all())
+        status = first_failure(
+            (jnp.isinf(noise).any(), Status.NO_VARIANCE), (is_rounded, Status.PRECISION_LOST)
+        )
+        after = Members(states, key, first_of(belief.status, status))
         mean, spread = self._moments(states[:, 0])
         full = spread if spread.ndim == 2 else None
         return after, Estimate(
@@ -126,7 +130,8 @@ class Ensemble(GeneralMethod):
         if self.update != "transform":
             return states
         mean = states.mean(0)
-        return mean + jnp.tensordot(_rotation(key, self.n, S.dtype), states - mean, 1)
+        turned = jnp.tensordot(_rotation(key, self.n, S.dtype), states - mean, 1)
+        return mean + (turned - turned.mean(0))
 
     def _moments(self, xs: Float[Array, "n k"]) -> tuple[Array, Array]:
         """The mean, and the covariance if it is no larger than the ensemble, or else variances."""
@@ -173,7 +178,7 @@ class Ensemble(GeneralMethod):
         return scan(self, model, self.start(model, key, kept), y, keep)
 
     def status(self, belief: Members) -> Int[Array, ""]:
-        return first_failure((~belief.has_variances, Status.NO_VARIANCE))
+        return belief.status
 
 
 def _predicted(model: StateSpace, xs: Array, t: Time) -> tuple[Array, Array, circle.Periods]:
@@ -206,6 +211,6 @@ def _whitener(noise: Array, seen: Bool[Array, " m"]) -> tuple[Any, Float[Array, 
 
 def _rotation(key: PRNGKeyArray, n: int, dtype: Any) -> Float[Array, "n n"]:
     """A random one that keeps the mean."""
-    ones, draws = jnp.ones((n, 1), dtype), random.normal(key, (2, n, n - 1), dtype)
-    first, second = jnp.linalg.qr(jnp.concatenate([jnp.stack([ones, ones]), draws], 2))[0]
-    return first @ second.T
+    draws = random.normal(key, (2, n, n), dtype).at[:, 0].set(1)
+    first, second = jax.vmap(lambda x: linalg.triangularised(x, jnp.eye(n, dtype=dtype))[1])(draws)
+    return first.T @ second
