@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -63,14 +64,29 @@ class Covariates(Module):
             if is_required and key not in self.rows:
                 argument = "time" if self.is_single and key == "dt" else ARGUMENTS[key]
                 raise TypeError(f"{name} has a parameter {key}, so the call needs {argument}=")
-        return tuple(key for key in further if key in self.rows)
+        names = tuple(key for key in further if key in self.rows)
+        if "u" in names and not standard and not isinstance(function, Frozen):
+            self._check_columns(name, function, names)
+        return names
+
+    def _check_columns(self, name: str, function: Any, names: tuple[str, ...]) -> None:
+        """JAX would read the last entry in place of one past the end, where NumPy raises."""
+        row = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._examples(names))
+        with suppress(TypeError, AttributeError, ArithmeticError), np.errstate(all="ignore"):
+            try:
+                jax.eval_shape(lambda: function(**row))
+            except IndexError as error:
+                raise ValueError(f"{name} reads what a row of inputs lacks: {error}") from None
 
     def frozen(self, function: Any, names: tuple[str, ...], *examples: Any) -> "Frozen":
+        staged = stage(lambda row, *x: function(*x, **row), self._examples(names), *examples)
+        return Frozen(staged, names)
+
+    def _examples(self, names: tuple[str, ...]) -> dict[str, Any]:
         def example(x: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(x.shape[not self.is_single :], x.dtype)
 
-        row = {name: jax.tree.map(example, self.rows[name]) for name in names}
-        return Frozen(stage(lambda row, *x: function(*x, **row), row, *examples), names)
+        return {name: jax.tree.map(example, self.rows[name]) for name in names}
 
 
 class Frozen(Module):
@@ -127,6 +143,7 @@ def _read_times(times: Any, steps: int | None, dtype: Any, before: Any) -> Any:
             "(dates - dates[0]) / np.timedelta64(1, 'D')"
         )
     xp: Any = jnp if is_traced(times) else np
+    is_single = (jnp.asarray(times) if xp is jnp else np.asarray(times)).dtype == np.float32
     times = jnp.asarray(times) if xp is jnp else np.asarray(times, float)
     if times.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, with any forecast; got {times.shape}")
@@ -134,11 +151,19 @@ def _read_times(times: Any, steps: int | None, dtype: Any, before: Any) -> Any:
     high = times.astype(dtype)
     pairs = xp.stack([high, (times - high.astype(times.dtype)).astype(dtype)], 1)
     dt = xp.diff(times, prepend=times[:1]).astype(dtype)
+    is_first: Any = np.arange(len(times)) == 0
     if before is not None:
         xp, before = (jnp, before) if is_traced((times, before)) else (np, np.asarray(before))
         first = xp.where(xp.isnan(before[0]), 0, (pairs[0] - before).sum())
-        dt = xp.concatenate([first[None], dt[1:]])
+        dt, is_first = xp.concatenate([first[None], dt[1:]]), is_first & xp.isnan(before[0])
+    # Past 2²⁴ float32 skips whole numbers, so a short step may be all rounding.
+    size = xp.abs(high)
+    is_coarse = is_single & (size >= 2**24) & (dt < 1e-5 * size) & ~is_first
+    if xp is np and is_coarse.any():
+        raise ValueError(
+            f"float32 cannot hold {name} this large; subtract the first, or pass integers"
+        )
     if xp is np and (wrong := ~((dt >= 0) & np.isfinite(times))).any():
         place = "" if steps is None else f"; see times[{wrong.argmax()}]"
         raise ValueError(f"{name} must be finite and never decrease{place}")
-    return xp.where(dt >= 0, dt, np.nan).reshape(shape), pairs[-1]
+    return xp.where((dt >= 0) & ~is_coarse, dt, np.nan).reshape(shape), pairs[-1]

@@ -53,7 +53,7 @@ _MESSAGES = {
     Status.INVALID_MODEL: (
         "the model is invalid: a covariance is asymmetric or not positive semidefinite, a scale "
         "is not positive, or a stationary start was asked of a transition that has none, or its "
-        "own is_valid says so"
+        "own is_valid says so, or times go back or are too large for float32"
     ),
     Status.INVALID_DATA: "y holds an infinite value; mark a missing value with NaN",
     Status.IMPOSSIBLE_OBSERVATION: "an observation has probability zero under the model",
@@ -65,7 +65,9 @@ _MESSAGES = {
         "rounding has spoilt the variances; use jf.Kalman(square_root=True) or float64"
     ),
     Status.UNDETERMINED: "the data leave a diffuse state undetermined, so it has no distribution",
-    Status.PAST_LAST_ROW: "the model reads past the last row of an array that varies in time",
+    Status.PAST_LAST_ROW: (
+        "the model reads past the last row of an array that varies in time, or past the end of u"
+    ),
     Status.NOT_CONVERGED: (
         "the search stopped short of a maximum; try other starts or a larger max_steps, and check "
         "that the likelihood is bounded"

@@ -90,10 +90,10 @@ def before_any_step(model: Any) -> Any:
         "observation": lambda *_: Normal(),
         "transition_log_prob": lambda *_: 0.0,
     }
-    if model.transition_noise is None and not isinstance(model.transition, Simulator):
+    is_simulated = isinstance(model.transition, Simulator)
+    stand_ins["transition"] = lambda *x: jax.tree.map(lambda x: 1.0 * x, x[is_simulated])
+    if model.transition_noise is None and not is_simulated:
         stand_ins["transition"] = lambda x, t: jax.tree.map(Normal, x)
-    else:
-        stand_ins["transition"] = lambda *x: x[isinstance(model.transition, Simulator)]
     return _with_functions(model, {name: Partial(stand_ins[name]) for name in needs})
 
 

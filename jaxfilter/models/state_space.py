@@ -34,7 +34,7 @@ from jaxfilter.models.transitions import Simulator, as_function, function_of, lo
 
 _HIDDEN = (
     "a parameter sets the chances of a discrete draw in the transition, which a derivative cannot "
-    "see. Give the transition as a distribution, or pass transition_log_prob, and use jf.Particle"
+    "see. Only jf.Particle can, from a transition that is a distribution or a transition_log_prob"
 )
 
 

@@ -97,10 +97,13 @@ def test_mistakes_are_named():
         (TypeError, "needs inputs=", {"times": TIMES[:9]}),
         (ValueError, "must have 9 rows", PAST | {"inputs": U}),
         (ValueError, r"see times\[1\]", PAST | {"times": -TIMES[:9]}),
+        (ValueError, "float32 cannot hold", PAST | {"times": TIMES[:9].astype(np.float32)}),
         (TypeError, "For dates", PAST | {"times": np.arange(9).astype("M8[D]")}),
     ]:
         with pytest.raises(error, match=message):
             jf.filter(model, Y, **options)
+    with pytest.raises(ValueError, match="a row of inputs lacks"):
+        jf.filter(model.replace(transition_offset=lambda u: u[2]), Y, **PAST)
     with pytest.raises(TypeError, match="no function of the model"):
         jf.filter(BY_ARRAYS, Y, inputs=U[:9])
 

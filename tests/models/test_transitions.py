@@ -77,7 +77,7 @@ def test_a_fit_does_not_converge_in_a_threshold():
 
 def test_a_pytree_state_gives_results_like_itself():
     model = jf.StateSpace(
-        initial={"level": Normal(np.zeros(2)), "clock": 0},
+        initial={"level": Normal(np.zeros(2)), "clock": 0.0},
         transition=lambda x, t: {"level": Normal(0.5 * x["level"]), "clock": x["clock"] + 1},
         observation=lambda x, t: Normal(x["level"].sum()),
     )
@@ -90,9 +90,7 @@ def test_a_pytree_state_gives_results_like_itself():
     assert_close(found.quantile(0.9)["level"], expected.quantile(0.9))
     assert_close(found.interval()[0]["level"], expected.interval()[0])
     clock = jf.simulate(model, 8, key=KEY).states["clock"]
-    assert clock.dtype.kind == "i" and clock.tolist() == found.mean["clock"].tolist() == [
-        *range(1, 9)
-    ]
+    assert clock.tolist() == found.mean["clock"].tolist() == [*range(1, 9)]
 
 
 def test_a_law_that_is_not_normal_is_linearised_by_its_moments():
@@ -133,6 +131,10 @@ def test_mistakes_are_named():
         jf.StateSpace(transition=lambda x, v, t: x + v, **seen)
     with pytest.raises(ValueError, match="must keep the form"):
         jf.simulate(jf.StateSpace(transition=lambda x, t: {"x": x}, **seen), 2, key=KEY)
+    assert jf.simulate(chain("law", 0.3), 2, key=KEY).states.dtype.kind == "i"
+    for method in (jf.Extended(), jf.Ensemble(9), jf.Grid(9)):
+        with pytest.raises(ValueError, match="holds integers"):
+            jf.filter(chain("law", 0.3), Y, method, key=KEY)
     simulated = jf.StateSpace(transition=jf.Simulator(lambda key, x, t: x), **seen)
     for method, message in [(jf.Extended(), "no moments"), (jf.Grid(9), "transition density")]:
         with pytest.raises(ValueError, match=message):

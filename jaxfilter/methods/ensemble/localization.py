@@ -33,7 +33,7 @@ class GaspariCohn(Module):
 
     def __init__(self, distances: Any, radius: float, *, period: ArrayLike | None = None) -> None:
         if is_traced((distances, radius, period)):
-            raise TypeError("jf.GaspariCohn sets shapes, so make it outside jit, from plain arrays")
+            raise TypeError("jf.GaspariCohn sets shapes, so make it outside jit or grad")
         radius = float(checks.number("radius", radius, positive=True))
         if isinstance(distances, tuple) and len(distances) == 2:
             near, neighbours, count = _by_coordinates(*distances, radius, period)

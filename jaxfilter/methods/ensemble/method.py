@@ -67,6 +67,10 @@ class Ensemble(GeneralMethod):
             n=checks.whole_number("n", self.n, 2, most), lag=checks.whole_number("lag", self.lag, 0)
         )
         self._set(inflation=checks.number("inflation", self.inflation, positive=True))
+        if not checks.is_traced(self.inflation) and self.inflation < 1:
+            raise ValueError(
+                f"inflation is a factor of 1 or more, such as 1.05; got {self.inflation}"
+            )
         if not isinstance(self.localization, GaspariCohn | None):
             raise TypeError(f"localization must be a jf.GaspariCohn; got {self.localization!r}")
 

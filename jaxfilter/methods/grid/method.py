@@ -19,7 +19,7 @@ from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.gaussian import mixtures
-from jaxfilter.methods.general import GeneralMethod
+from jaxfilter.methods.general import GeneralMethod, refuse_integers
 from jaxfilter.methods.grid import kernel, recursion
 from jaxfilter.methods.grid.bounds import find_bounds
 from jaxfilter.methods.grid.kernel import Cells
@@ -168,6 +168,7 @@ class Grid(GeneralMethod):
         return belief.status
 
     def check(self, model: Any, streaming: bool) -> None:
+        refuse_integers(self, model)
         if model.state_size != 1:
             raise ValueError(
                 f"jf.Grid needs a scalar state; got {model.state_size} states. Use jf.Particle, "

@@ -68,6 +68,7 @@ class Particle(GeneralMethod):
 
     needs_key: ClassVar[bool] = True
     gaussian: ClassVar[bool] = False
+    _takes_integers: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("resampling", self.resampling, SCHEMES)
