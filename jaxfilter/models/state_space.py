@@ -1,6 +1,5 @@
 """The general state-space model, and the form in which methods use any model."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,9 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.dependence import indexed_lengths
-from jaxfilter.backend.derivatives import unless_moving
-from jaxfilter.backend.fusion import fusion_barrier
-from jaxfilter.backend.smoothness import Jumps, jumps
 from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.core import circle, loops
 from jaxfilter.core.checks import default_float
@@ -31,11 +27,6 @@ from jaxfilter.dist.joint import Joint, Seed, is_law
 from jaxfilter.dist.wrapped import Wrapped
 from jaxfilter.models import density
 from jaxfilter.models.transitions import Simulator, as_function, function_of, lowered, read_initial
-
-_HIDDEN = (
-    "a parameter sets the chances of a discrete draw in the transition, which a derivative cannot "
-    "see. Only jf.Particle can, from a transition that is a distribution or a transition_log_prob"
-)
 
 
 class StateSpace(Model):
@@ -218,38 +209,6 @@ class StateSpace(Model):
         """x[t], from x[t-1] = `x` and the noise `v`."""
         shaped = x.reshape(self.initial.shape), v.reshape(self.transition_noise.shape)
         return jnp.reshape(self.transition(*shaped, t), -1)
-
-    def propagate(
-        self, xs: Float[Array, "n d"], key: PRNGKeyArray, t: Time, scored: bool = True
-    ) -> tuple[Float[Array, "n d"], Any]:
-        """A draw of x[t] for each of n states, and what a gradient must add to their log weights.
-
-        A move that jumps hides its parameters from the derivative, so its density stands in. If
-        it has none, or the caller has no weights to be `scored`, a gradient through it raises.
-        """
-        noises, score = draw_vectors(self.transition_noise, key, len(xs), xs.dtype)
-        moved, law = jax.vmap(StateSpace.move, (None, 0, 0, None)), self.transition_law
-        is_smooth = not law or all(part.reparameterised for part in law.outputs.laws)
-        is_smooth &= not self._jumps.meeting >> len(self.transition.numbers) & 3
-        if not is_smooth and scored and self.transition_log_prob is not None:
-            new = fusion_barrier(moved, *lax.stop_gradient((self, xs, noises)), t)
-            return new, jax.vmap(self.log_step, (0, 0, None))(new, xs, t)
-        model, xs, noises = self.guarded(xs, noises)
-        return fusion_barrier(lambda *rest: moved(model, *rest), xs, noises, t), score
-
-    def guarded(self, xs: Array, noises: Any) -> tuple[Self, Array, Any]:
-        """The same, but a derivative that would miss a jump of the transition raises."""
-        staged, found = self.transition, self._jumps
-        count = len(staged.numbers)
-        # A state of floats may hold a discrete entry, whose choices say nothing of the others.
-        suspects = (1 << count + is_simulated(self)) - 1
-        hidden = found.blind & ~(1 << count) | found.choosing & suspects
-        *numbers, xs, noises = unless_moving([*staged.numbers, xs, noises], hidden, _HIDDEN)
-        return replace(self, transition=dataclasses.replace(staged, numbers=numbers)), xs, noises
-
-    @property
-    def _jumps(self) -> Jumps:
-        return jumps(self.transition.program.jaxpr, len(self.transition.numbers) + 1)
 
     def log_step(self, new: State, x: State, t: Time) -> Float[Array, ""]:
         """`log_transition`, whichever copy of a circular state `new` is."""

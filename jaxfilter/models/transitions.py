@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxfilter.backend.smoothness import jumps
 from jaxfilter.backend.staging import Staged, stage
 from jaxfilter.core import circle
 from jaxfilter.core.layout import Layout
@@ -137,6 +138,8 @@ def lowered(model: General, dtype: Any) -> General:
 
     # A scalar normal's density is derived, which gives a grid its distribution function too.
     is_derived = not isinstance(noise, Seed) and layout.size == 1 and periods is None
+    # But a gradient needs it given if the state meets a jump.
+    is_derived &= not (is_law and jumps(law.program.jaxpr, 0).meeting >> len(law.numbers) & 1)
     has_density = model.transition_log_prob is not None or (
         is_law and joint.has_density and not is_derived
     )

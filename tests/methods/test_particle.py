@@ -235,7 +235,7 @@ def test_a_million_particles_need_memory_for_one_row_only():
         (lambda: jf.filter(walk(), Y, jf.Kalman()), "needs a jf.LinearGaussian"),
         (lambda: jf.Particle(10, resampling="sistematic"), "Did you mean 'systematic'"),
         (lambda: jf.Particle(10, ess_threshold=50), "from 0"),
-        (lambda: walk(initial=0.0), "initial must be a distribution"),
+        (lambda: walk(initial="normal"), "initial must be a distribution"),
         (
             lambda: jf.simulate(walk(observation=lambda x, t: x), 3, key=KEY),
             "must be a distribution",

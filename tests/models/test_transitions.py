@@ -139,3 +139,20 @@ def test_mistakes_are_named():
     for method, message in [(jf.Extended(), "no moments"), (jf.Grid(9), "transition density")]:
         with pytest.raises(ValueError, match=message):
             jf.filter(simulated, Y, method)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_threshold_on_the_state():
+    def score(mean, key):
+        model = jf.StateSpace(
+            initial=Normal(mean),
+            transition=lambda x, t: Normal(jnp.where(x > 0, 2.0, 0.0)),
+            observation=lambda x, t: Normal(x),
+        )
+        return jf.log_likelihood(model, [2.0], jf.Particle(1000), key=key)
+
+    def exact(mean):
+        return jnp.log(norm.cdf(mean) + norm.cdf(-mean) * np.exp(-1))
+
+    runs = jax.jit(jax.vmap(jax.grad(score), (None, 0)))(0.3, KEYS)
+    assert_within_error(runs, jax.grad(exact)(0.3))

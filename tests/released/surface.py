@@ -35,7 +35,10 @@ def broken(recorded, now):
             lines.append(f"{name} is gone")
             continue
         for part, was in parts.items():
-            if now[name].get(part) != was:
+            is_optional_now = (
+                now[name].get(part, "").startswith(was.replace(", required", ", default "))
+            )
+            if now[name].get(part) != was and not (was.endswith(", required") and is_optional_now):
                 lines.append(f"{name}: {part} was [{was}], and is [{now[name].get(part, 'gone')}]")
         for part, new in now[name].items():
             if part not in parts and new.endswith("required"):

@@ -44,6 +44,7 @@ def test_no_field_of_a_result_is_gone():
     [
         (lambda a, b=1, *, c=2: 0, None),
         (lambda a, b=1, new=0, *, other=0, c=2: 0, None),
+        (lambda a=0, b=1, *, c=2: 0, None),
         (lambda a, b=1: 0, "c was [keyword-only, default 2], and is [gone]"),
         (lambda a, b=3, *, c=2: 0, "default 3"),
         (lambda renamed, b=1, *, c=2: 0, "a was"),
@@ -51,7 +52,7 @@ def test_no_field_of_a_result_is_gone():
         (lambda a, *, b=1, c=2: 0, "b was"),
         (lambda a, b=1, *, c=2, new: 0, "new is new and required"),
     ],
-    ids=["same", "added", "removed", "default", "renamed", "moved", "kind", "required"],
+    ids=["same", "added", "optional", "removed", "default", "renamed", "moved", "kind", "required"],
 )
 def test_the_check_allows_only_additions(later, complaint):
     before = {"f()": surface.arguments(lambda a, b=1, *, c=2: 0)}

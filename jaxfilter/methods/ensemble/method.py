@@ -19,6 +19,7 @@ from jaxfilter.gaussian.conditioning import whitening
 from jaxfilter.methods.ensemble import analysis
 from jaxfilter.methods.ensemble.localization import GaspariCohn
 from jaxfilter.methods.general import GeneralMethod
+from jaxfilter.models import propagation
 from jaxfilter.models.state_space import StateSpace
 
 UPDATES = "deterministic", "transform", "denkf", "perturbed"
@@ -96,7 +97,10 @@ class Ensemble(GeneralMethod):
                 f"localization is for {self.localization.observations} observations; y has {len(y)}"
             )
         key, moving, drawing = jax.random.split(belief.key, 3)
-        xs, seen = model.propagate(belief.states[:, 0], moving, t, scored=False)[0], ~jnp.isnan(y)
+        xs, seen = (
+            propagation.propagate(model, belief.states[:, 0], moving, t, scored=False)[0],
+            ~jnp.isnan(y),
+        )
         xs = circle.gathered(xs, 1, model.periods)
         xs += (xs - xs.mean(0)) * jnp.where(seen.any(), self.inflation - 1, 0).astype(xs.dtype)
         states = jnp.concatenate([xs[:, None], belief.states[:, :-1]], 1)

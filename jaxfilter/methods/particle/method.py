@@ -21,7 +21,7 @@ from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.joint import Joint
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.particle import guides, smoothing
-from jaxfilter.models import density
+from jaxfilter.models import density, propagation
 from jaxfilter.models.state_space import StateSpace, draw_vectors
 from jaxfilter.models.transitions import as_function
 from jaxfilter.smc import diversity, feynman_kac
@@ -160,7 +160,7 @@ class Particle(GeneralMethod):
         if self.is_optimal:
             return logs + jax.vmap(lambda x: guides.guide(model, x, y, t).log_predictive)(xs)
         # One trial move is a rough guess, so half of the chances stay as they were.
-        trial = model.log_observation(model.propagate(xs, key, t)[0], y, t)
+        trial = model.log_observation(propagation.propagate(model, xs, key, t)[0], y, t)
         return jnp.logaddexp(Weights.of(logs + trial)[0].logs, logs)
 
     def _propose(
@@ -169,7 +169,7 @@ class Particle(GeneralMethod):
         """The new particles, and the log of their transition density over their proposal's."""
 
         def bootstrap() -> tuple[Array, Array]:
-            new, score = model.propagate(xs, key, t)
+            new, score = propagation.propagate(model, xs, key, t)
             return new, only_derivative(jnp.zeros(self.n, xs.dtype) + score)
 
         def propose(x: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -185,7 +185,7 @@ class Particle(GeneralMethod):
             return jax.vmap(propose)(xs, jax.random.split(key, self.n))
 
         if self.is_optimal:
-            guarded, xs, _ = model.guarded(xs, None)
+            guarded, xs, _ = propagation.guarded(model, xs, None)
             draws = random.normal(key, (self.n, model.transition_noise.normals), xs.dtype)
             return jax.vmap(lambda x, z: guides.optimal_move(guarded, x, z, y, t))(xs, draws)
         if self.proposal is None:
