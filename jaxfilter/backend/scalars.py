@@ -23,7 +23,7 @@ from jaxfilter.backend.kernels import aligned, summed_products
 from jaxfilter.backend.lanes import ELEMENTWISE
 
 # In scalar operations, of a step and of a loop's turn. XLA's time to fuse grows as their cube.
-_LARGEST_STEP, _LARGEST_TURN, _MOST_STEPS = 1300, 2400, 16
+_LARGEST_STEP, _LARGEST_TURN, _MOST_STEPS = 1300, 2400, 32
 _SHORT = 4  # a loop of so few turns is always unrolled
 _FUSED_TERMS = 8192
 
@@ -123,7 +123,8 @@ def _scan(eqn: Any, arrays: list[Any]) -> list[Any]:
 
     types = [var.aval for var in opened(body).outvars]
     carried, kept = types[:carries], types[carries:]
-    fused = min(math.isqrt(length), _MOST_STEPS, int(_LARGEST_TURN // max(cost, 1)))
+    wanted = length if length <= _SHORT else max(math.isqrt(length), length // 16)
+    fused = min(wanted, _MOST_STEPS, int(_LARGEST_TURN // max(cost, 1)))
     spans = [(0, length - length % fused, fused), (length - length % fused, length, 1)]
     carry = _packed([[list(_split(x).flat) for x in carry]], carried)
     parts: list[Any] = []

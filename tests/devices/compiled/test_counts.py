@@ -72,8 +72,8 @@ def pair(verb, states, gradient=False):
     return *(batched(side(verb), gradient) for side in (ours, theirs)), linear(states)
 
 
-# Ours, dynamax's, their arguments, and the most kernels that ours may launch on ordinary data.
-# The longer side of a branch is for long gaps.
+# Ours, dynamax's, their arguments, and the most kernels that ours may launch. The longer side of a
+# branch is for long gaps, and the smoother's is not held to it.
 ROWS = {
     "likelihood": (*pair(jf.log_likelihood, 2), 1),
     "gradient": (*pair(jf.log_likelihood, 2, True), 4),
@@ -100,7 +100,7 @@ def test_launches(name):
     text = optimised(function, *arguments)
     found, usual = counted(text, STEPS), counted(text, STEPS, side=min)
     print(name, found.kernels / STEPS, "shorter sides:", usual.kernels / STEPS, found)
-    assert usual.kernels <= most * STEPS and not found.waits_in_loops
+    assert (usual if name == "smoother" else found).kernels <= most * STEPS and not found.waits_in_loops
     if peer and os.environ.get("ALL"):
         pytest.importorskip("dynamax")
         other = counted(optimised(peer, *arguments), STEPS)
