@@ -17,6 +17,8 @@ SPAN = c.WINDOW * STRIDE  # the age of the oldest change
 _STRIDES = np.repeat(c.STRIDES, c.WINDOW).astype(np.int32)
 # The reading of the clock at which each filter first starts.
 _STARTS = _STRIDES * np.tile(np.arange(c.WINDOW, dtype=np.int32), len(c.HAZARDS))
+# A slope costs one value to learn, or a short burst would pass for a turn that began before it.
+_SPENT = np.repeat(np.arange(len(c.HAZARDS)) > 0, c.WINDOW).astype(np.int32)
 
 
 class Changes(NamedTuple):
@@ -43,7 +45,7 @@ class Changes(NamedTuple):
     @property
     def lasting(self) -> Float[Array, " filters"]:
         """The odds of the changes that are old enough, and that the last value bears out."""
-        is_old = jnp.clip(2 * self.burst + 1, c.LEAST_AGE, c.LONGEST_BURST) <= self.ages
+        is_old = jnp.clip(2 * self.burst + 1, c.LEAST_AGE, c.LONGEST_BURST) <= self.ages - _SPENT
         return self.odds * is_old * (1 - self.filters.outlier)
 
     @property

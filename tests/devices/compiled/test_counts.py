@@ -100,7 +100,9 @@ def test_launches(name):
     text = optimised(function, *arguments)
     found, usual = counted(text, STEPS), counted(text, STEPS, side=min)
     print(name, found.kernels / STEPS, "shorter sides:", usual.kernels / STEPS, found)
-    assert (usual if name == "smoother" else found).kernels <= most * STEPS and not found.waits_in_loops
+    assert (
+        usual if name == "smoother" else found
+    ).kernels <= most * STEPS and not found.waits_in_loops
     if peer and os.environ.get("ALL"):
         pytest.importorskip("dynamax")
         other = counted(optimised(peer, *arguments), STEPS)
