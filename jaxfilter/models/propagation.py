@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxfilter.backend.derivatives import unless_moving
 from jaxfilter.backend.fusion import fusion_barrier
 from jaxfilter.backend.smoothness import Jumps, jumps
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.types import Time
+from jaxfilter.dist.base import Distribution, Shape
+from jaxfilter.dist.joint import Drawn, Joint, Point
 from jaxfilter.models.state_space import StateSpace, draw_vectors, is_simulated
 
 _HIDDEN = (
@@ -29,14 +31,43 @@ def propagate(
     it has none, or the caller has no weights to be `scored`, a gradient through it raises.
     """
     noises, score = draw_vectors(model.transition_noise, key, len(xs), xs.dtype)
-    moved, law = jax.vmap(StateSpace.move, (None, 0, 0, None)), model.transition_law
-    is_smooth = not law or all(part.reparameterised for part in law.outputs.laws)
-    is_smooth &= not _jumps(model).meeting >> len(model.transition.numbers) & 3
-    if not is_smooth and scored and model.transition_log_prob is not None:
+    moved = jax.vmap(StateSpace.move, (None, 0, 0, None))
+    if scored and _goes_by_density(model):
         new = fusion_barrier(moved, *lax.stop_gradient((model, xs, noises)), t)
         return new, jax.vmap(model.log_step, (0, 0, None))(new, xs, t)
     model, xs, noises = guarded(model, xs, noises)
     return fusion_barrier(lambda *rest: moved(model, *rest), xs, noises, t), score
+
+
+def first_states(model: StateSpace, key: PRNGKeyArray, n: int) -> tuple[Float[Array, "n d"], Any]:
+    """As `propagate`, for x₀. A derivative of these draws would miss the transition's jumps."""
+
+    def held(law: Any) -> Any:
+        if isinstance(law, Joint):
+            return replace(law, laws=tuple(map(held, law.laws)))
+        return law if isinstance(law, Point | Drawn) else _ByDensity(law)
+
+    initial = held(model.initial) if _goes_by_density(model) else model.initial
+    return draw_vectors(initial, key, n, model.dtype)
+
+
+class _ByDensity(Distribution):
+    """The same distribution, whose gradient comes from its score."""
+
+    law: Distribution
+
+    def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Array:
+        return self.law.sample(key, shape)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        return self.law.log_prob(x)
+
+
+def _goes_by_density(model: StateSpace) -> bool:
+    law = model.transition_law
+    is_smooth = not law or all(part.reparameterised for part in law.outputs.laws)
+    is_smooth &= not _jumps(model).meeting >> len(model.transition.numbers) & 3
+    return not is_smooth and model.transition_log_prob is not None
 
 
 def guarded(model: StateSpace, xs: Array, noises: Any) -> tuple[StateSpace, Array, Any]:

@@ -22,7 +22,7 @@ from jaxfilter.dist.joint import Joint
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.particle import guides, smoothing
 from jaxfilter.models import density, propagation
-from jaxfilter.models.state_space import StateSpace, draw_vectors
+from jaxfilter.models.state_space import StateSpace
 from jaxfilter.models.transitions import as_function
 from jaxfilter.smc import diversity, feynman_kac
 from jaxfilter.smc.feynman_kac import (
@@ -91,7 +91,7 @@ class Particle(GeneralMethod):
     def start(self, model: StateSpace, key: Key) -> Cloud:
         assert key is not None
         key, drawing = jax.random.split(key)
-        xs, score = draw_vectors(model.initial, drawing, self.n, model.dtype)
+        xs, score = propagation.first_states(model, drawing, self.n)
         cloud = Cloud.first(xs, only_derivative(jnp.zeros(self.n, xs.dtype) + score), key)
         cloud = cloud._replace(was_diverse=diversity.ties(xs) == 0)
         if self.proposal is None:
