@@ -82,7 +82,9 @@ def instrument() -> dict[str, Job]:
     dt, guess = scan[1], jf.background.beat_period(*scan[1:3])
 
     def ours() -> np.ndarray:
-        return jf.background.remove_all(y, dt, guess, offsets=offsets).cleaned[SAMPLE]
+        return jf.background.remove_all(y, dt, guess, offsets=offsets, noise="constant").cleaned[
+            SAMPLE
+        ]
 
     def with_statsmodels() -> np.ndarray:
         rate = 360 * dt / (0.9368 * guess)

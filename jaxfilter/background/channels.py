@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter.background import spectrum
 from jaxfilter.background.removal import Removal, read_arguments, remove_one, standardised
-from jaxfilter.background.shapes import ShapeChoice, wrapped
+from jaxfilter.background.shapes import ShapeChoice, direction, wrapped
 from jaxfilter.background.spectrum import Hint
 from jaxfilter.core import checks
 from jaxfilter.parallel.batch import Progress, batch
@@ -163,6 +163,7 @@ def _shared(pilot: Removal, pooled: Array, dt: Array, offsets: Array, chosen: Ar
     """The pilot channels' median rate, and (5.1) about their mean phase."""
     rates = jnp.where(pilot.detected, 360 * dt / pilot.period, jnp.nan)
     rate = jnp.nan_to_num(jnp.nanquantile(rates, 0.5, method="lower"), nan=pooled)
-    arrows = jnp.exp(1j * jnp.radians(pilot.phase - offsets[chosen]))
-    first = offsets + jnp.degrees(jnp.angle(jnp.where(pilot.detected, arrows, 0).sum()))
+    first = offsets + direction(
+        pilot.detected, jnp.where(pilot.detected, pilot.phase - offsets[chosen], 0)
+    )
     return Hint(jnp.abs(rate), jnp.abs(rate), jnp.sign(rate), first)

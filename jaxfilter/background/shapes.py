@@ -43,6 +43,12 @@ def wrapped(degrees: Array) -> Array:
     return degrees - 360 * jnp.ceil(degrees / 360 - 0.5)
 
 
+def direction(weights: Array, degrees: Array) -> Float[Array, ""]:
+    """That of a weighted sum of unit arrows. A TPU has no complex float64 to find it by."""
+    sine, cosine = ((weights * f(jnp.radians(degrees))).sum() for f in (jnp.sin, jnp.cos))
+    return jnp.degrees(jnp.arctan2(sine, cosine))
+
+
 def _sine(phases: Array) -> Array:
     return series.sine(jnp.radians(90 - jnp.abs(phases)))
 

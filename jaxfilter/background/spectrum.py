@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.background import model
 from jaxfilter.background.model import Series
-from jaxfilter.background.shapes import Shape, Spin
+from jaxfilter.background.shapes import Shape, Spin, direction
 from jaxfilter.core import linalg
 from jaxfilter.gaussian.system import System
 
@@ -63,14 +63,9 @@ def peak(rates: Float[Array, " F"], power: Float[Array, " F"], hint: Hint) -> Fl
 
 def fourier_spin(y: Series, rate: Array, shape: Shape) -> Spin:
     """The phase at which the shape's fundamental lines up with that of `y`."""
-
-    def fundamental(values: Array, degrees: Array) -> Array:
-        return (values * jnp.exp(-1j * jnp.radians(degrees))).sum()
-
     circle = jnp.arange(-179, 181, dtype=y.dtype)
-    line = fundamental(jnp.nan_to_num(y), Spin(rate, 0 * rate).phases(len(y)))
-    turn = jnp.angle(line) - jnp.angle(fundamental(shape(circle), circle))
-    return Spin(rate, jnp.degrees(turn))
+    line = direction(jnp.nan_to_num(y), Spin(rate, 0 * rate).phases(len(y)))
+    return Spin(rate, direction(shape(circle), circle) - line)
 
 
 def look(y: Series, trend: System, shape: Shape, hint: Hint, burn_in: int) -> Detection:
