@@ -18,7 +18,6 @@ from jaxfilter.methods.grid.method import Grid
 from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
 from jaxfilter.models.binding import bound
-from jaxfilter.models.driven import Driven
 from jaxfilter.models.linear import LinearGaussian, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 from jaxfilter.models.state_space import StateSpace
@@ -92,7 +91,7 @@ def chosen_method(model: Model, method: Any, dtype: Any, streaming: bool = False
 def _default_method(model: Model) -> Method:
     if (own := model.default_method()) is not None:
         return own
-    if isinstance(model, LinearGaussian | Driven):
+    if isinstance(model, LinearGaussian):
         return Kalman()
     if isinstance(model, LinearNonGaussian):
         return Grid(1000) if model.state_size == 1 else RaoBlackwell(1000)

@@ -95,12 +95,7 @@ def _block(key: PRNGKeyArray, size: int, stream: int) -> tuple[Words, Words]:
         raise ValueError(f"one draw holds under 2³² random numbers; got {size:,}")
     first, second = _key_words(key)
     # JAX counts from 0 in both words, so its draws and splits from this key are not these.
-    return _threefry(
-        first,
-        second,
-        ~np.uint32(stream),
-        lax.iota(jnp.uint32, size),
-    )
+    return _threefry(first, second, ~np.uint32(stream), lax.iota(jnp.uint32, size))
 
 
 def _key_words(key: PRNGKeyArray) -> Words:

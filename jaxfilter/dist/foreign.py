@@ -84,10 +84,14 @@ class Foreign(Distribution):
         return values.reshape(x.shape[: x.ndim - len(self.shape)] + values.shape[1:])
 
 
+def is_law(node: Any) -> bool:
+    return hasattr(node, "sample") and hasattr(node, "log_prob")
+
+
 def as_distribution(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
         return value
-    if isinstance(value, type) or not (hasattr(value, "sample") and hasattr(value, "log_prob")):
+    if isinstance(value, type) or not is_law(value):
         raise TypeError(
             f"{name} must be a distribution such as jf.dist.Normal(0.0, 1.0), or any object with "
             f"sample(key, shape) and log_prob(x); got {type(value).__name__}"

@@ -16,7 +16,7 @@ from jaxfilter.core.checks import real_array
 from jaxfilter.core.layout import Layout
 from jaxfilter.core.pytree import static
 from jaxfilter.dist.base import Compound, Distribution, Shape
-from jaxfilter.dist.foreign import Foreign, as_distribution
+from jaxfilter.dist.foreign import Foreign, as_distribution, is_law
 
 
 class _WithoutDensity(Distribution):
@@ -180,7 +180,3 @@ class Joint(Compound):
 
     def _each(self, function: Callable[[Distribution], Array]) -> Float[Array, " d"]:
         return self.layout.flat([function(law) for law in self.laws], self.precision)
-
-
-def is_law(node: Any) -> bool:
-    return hasattr(node, "sample") and hasattr(node, "log_prob")

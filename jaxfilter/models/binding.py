@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jaxfilter.backend.tracing import full_precision
-from jaxfilter.core.covariates import ARGUMENTS, Covariates, further_parameters
+from jaxfilter.core.covariates import ARGUMENTS, NOTHING, Covariates, further_parameters
 from jaxfilter.core.layout import Layout
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import cast, replace
@@ -82,7 +82,7 @@ def before_any_step(model: Any) -> Any:
         return _with_laws(model, before_any_step(model.linear))
     if isinstance(model, Driven):
         plain = model.before_any_step()
-        return plain.given(Covariates({}, None)) if isinstance(plain, Driven) else plain
+        return plain.given(NOTHING) if isinstance(plain, Driven) else plain
     if not isinstance(model, StateSpace):
         return model
     needs = [n for n, pair in model.functions.items() if any(further_parameters(*pair).values())]

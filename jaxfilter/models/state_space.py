@@ -22,8 +22,8 @@ from jaxfilter.core.results import Simulation
 from jaxfilter.core.types import TIME, Observation, State, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.discrete import Binomial, Categorical
-from jaxfilter.dist.foreign import as_distribution
-from jaxfilter.dist.joint import Joint, Seed, is_law
+from jaxfilter.dist.foreign import as_distribution, is_law
+from jaxfilter.dist.joint import Joint, Seed
 from jaxfilter.dist.wrapped import Wrapped
 from jaxfilter.models import density
 from jaxfilter.models.transitions import Simulator, as_function, function_of, lowered, read_initial

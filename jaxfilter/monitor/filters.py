@@ -79,7 +79,7 @@ class Filters(NamedTuple):
         error, variance = self.surprise(y)
         prior = c.OUTLIER + (c.OUTLIER_AGAIN - c.OUTLIER) * self.outlier
         wild = prior * wide_density(error, variance + self.wildness / c.WIDE**2)
-        usual = student_density(error, variance, jnp.minimum(self.freedom, c.MOST_FREEDOM))
+        usual = _student_density(error, variance, jnp.minimum(self.freedom, c.MOST_FREEDOM))
         density = wild + (1 - prior) * usual
         outlier, gain = wild / density, _seen(self.cov) / variance
         taken = self.explained(gain)
@@ -136,7 +136,7 @@ def wide_density(error: Each, variance: Each) -> Each:
     return c.WIDE * jnp.sqrt(variance) / (jnp.pi * (c.WIDE**2 * variance + error**2))
 
 
-def student_density(error: Each, variance: Each, freedom: ArrayLike) -> Each:
+def _student_density(error: Each, variance: Each, freedom: ArrayLike) -> Each:
     # Γ((ν + 1) / 2) / Γ(ν / 2) by its series, which is within 0.1% from ν = 3.
     constant = (1 - 1 / (4 * freedom) + 1 / (32 * freedom**2)) / jnp.sqrt(2 * jnp.pi * variance)
     return constant * jnp.exp(-(freedom + 1) / 2 * series.log(1 + error**2 / (freedom * variance)))
