@@ -5,32 +5,32 @@ Any other object with `sample(key, shape)` and `log_prob(x)` serves as well, as 
 
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.bounded import Beta, Gamma, HalfNormal, LogNormal, Uniform
-from jaxfilter.dist.wrapped import Wrapped
 from jaxfilter.dist.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.multivariate import MultivariateNormal
 from jaxfilter.dist.transformed import Transformed
 from jaxfilter.dist.univariate import Cauchy, Laplace, Normal, Pearson, StudentT
+from jaxfilter.dist.wrapped import Wrapped
 
 __all__ = [
-    "Cauchy",
-    "Beta",
-    "Gamma",
-    "HalfNormal",
-    "LogNormal",
-    "Uniform",
-    "Wrapped",
     "Bernoulli",
+    "Beta",
     "Binomial",
     "Categorical",
-    "NegativeBinomial",
+    "Cauchy",
     "Distribution",
+    "Gamma",
+    "HalfNormal",
     "Laplace",
+    "LogNormal",
     "Mixture",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Pearson",
     "Poisson",
     "StudentT",
     "Transformed",
+    "Uniform",
+    "Wrapped",
 ]

@@ -1,14 +1,12 @@
 """What the methods ask of a distribution."""
 
-from typing import ClassVar
 from abc import abstractmethod
-from jax import lax
-
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced

@@ -4,12 +4,11 @@ A small mean is drawn by inversion, whose steps are a few products each. A large
 Hörmann's (1993) transformed rejection, which does not start unless some draw needs it.
 """
 
-import jax
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
@@ -118,7 +117,9 @@ def _by_rejection(
 
         a, b, centre, log_height = hat()
         whole = jnp.floor(centre)  # added last, so that a large mean costs no digits
-        found = lax.while_loop(is_wanted, attempt, (jnp.uint32(1), jnp.where(is_large, -1, count)))[1]
+        found = lax.while_loop(is_wanted, attempt, (jnp.uint32(1), jnp.where(is_large, -1, count)))[
+            1
+        ]
         # A mean so large that the precision has lost its spread is its own draw.
         return jnp.where(found < 0, mean, found)
 

@@ -1,28 +1,22 @@
 """Counts."""
 
-from jaxfilter.core.layout import INVALID_COUNT
-from jaxtyping import Int
-from jaxfilter.core.pytree import choose
-from jaxfilter.backend.tracing import is_traced
-import numpy as np
-from jaxfilter.core.pytree import replace
-
-from jaxfilter.dist.special import deviance
 import math
-from jaxfilter.dist.special import stirling_error
-
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxfilter.dist.base import Independent, Shape, parameter, probability
-from jaxfilter.dist import counting
 from jaxfilter.backend import random
-from jaxfilter.dist.special import beta_tails, log_binomial
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.layout import INVALID_COUNT
+from jaxfilter.core.pytree import choose
+from jaxfilter.dist import counting
+from jaxfilter.dist.base import Independent, Shape, parameter, probability
+from jaxfilter.dist.special import beta_tails, deviance, log_binomial, stirling_error
 
 
 class Poisson(Independent):
@@ -98,7 +92,9 @@ class Binomial(Independent):
         k, n, p = self._real(x), self._real(self.n), self.p
         inner, usable = (k > 0) & (k < n) & (k == jnp.floor(k)), (p > 0) & (p < 1)
         counts, chance = [jnp.where(inner, x, 1) for x in (k, n - k)], jnp.where(usable, p, 0.5)
-        value = jnp.where(inner & usable, log_binomial(counts[0], counts[1], chance, 1 - chance), -jnp.inf)
+        value = jnp.where(
+            inner & usable, log_binomial(counts[0], counts[1], chance, 1 - chance), -jnp.inf
+        )
         none = jnp.where((p < 1) | (n == 0), n * jnp.log1p(-jnp.where(p < 1, p, 0)), -jnp.inf)
         every = jnp.where(p > 0, n * jnp.log(jnp.where(p > 0, p, 1)), -jnp.inf)
         value = jnp.where(k == 0, none, jnp.where(k == n, every, value))
@@ -129,7 +125,9 @@ class Binomial(Independent):
         return self._is_valid().all()
 
     def _is_valid(self) -> Bool[Array, "..."]:
-        return jnp.asarray((self.n >= 0) & (jnp.floor(self.n) == self.n) & (self.p >= 0) & (self.p <= 1))
+        return jnp.asarray(
+            (self.n >= 0) & (jnp.floor(self.n) == self.n) & (self.p >= 0) & (self.p <= 1)
+        )
 
 
 class Bernoulli(Binomial):
@@ -193,7 +191,9 @@ class NegativeBinomial(Independent):
 
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:
         k, total = jnp.floor(self._real(x)), self.dispersion + self.rate
-        inner = beta_tails(self.dispersion, jnp.maximum(k, 0) + 1, self.dispersion / total, self.rate / total)
+        inner = beta_tails(
+            self.dispersion, jnp.maximum(k, 0) + 1, self.dispersion / total, self.rate / total
+        )
         return choose(k < 0, (0, 1), inner)
 
     def is_valid(self) -> Bool[Array, ""]:

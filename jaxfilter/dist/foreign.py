@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxfilter.core.pytree import static
 from jaxfilter.backend.staging import Staged, stage
-from jaxfilter.dist.base import Distribution, Shape, sum_per_draw
+from jaxfilter.core.pytree import static
+from jaxfilter.dist.base import Distribution, Shape
 
 
 class Foreign(Distribution):

@@ -112,7 +112,11 @@ class Joint(Compound):
             return Point(jnp.asarray(leaf) if is_whole else real_array(name, leaf))
 
         def example(law: Distribution) -> Any:
-            return law.draw.outputs if isinstance(law, Foreign) else jax.eval_shape(lambda: law.sample(jax.random.key(0)))
+            return (
+                law.draw.outputs
+                if isinstance(law, Foreign)
+                else jax.eval_shape(lambda: law.sample(jax.random.key(0)))
+            )
 
         structure: Any
         leaves, structure = jax.tree.flatten(tree, is_law)
@@ -138,7 +142,9 @@ class Joint(Compound):
 
     def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         keys = jax.random.split(key, len(self.laws)) if self.laws[1:] else [key]
-        draws = (law.sample_with_score(key, shape) for law, key in zip(self.laws, keys, strict=True))
+        draws = (
+            law.sample_with_score(key, shape) for law, key in zip(self.laws, keys, strict=True)
+        )
         values, scores = zip(*draws, strict=True)
         return self.layout.flat(values, self.precision, shape), sum(scores)
 

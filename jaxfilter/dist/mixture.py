@@ -1,7 +1,5 @@
 """Finite mixtures."""
 
-from jaxfilter.dist.base import Compound
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced
-from jaxfilter.dist.base import Distribution, Shape, parameter, sum_per_draw
+from jaxfilter.dist.base import Compound, Distribution, Shape, parameter, sum_per_draw
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
 
@@ -70,7 +68,10 @@ class Mixture(Compound):
 
     def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         choosing, *keys = jax.random.split(key, 1 + len(self.components))
-        draws = [part.sample_with_score(key, shape) for part, key in zip(self.components, keys, strict=True)]
+        draws = [
+            part.sample_with_score(key, shape)
+            for part, key in zip(self.components, keys, strict=True)
+        ]
         logs = jnp.log(self.weights)
         chosen = jax.random.categorical(choosing, lax.stop_gradient(logs), shape=shape + self.shape)
         values = jnp.select([chosen == at for at in range(len(draws))], [d[0] for d in draws])

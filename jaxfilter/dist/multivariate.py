@@ -1,15 +1,14 @@
 """The multivariate normal distribution."""
 
-from typing import ClassVar
-
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxfilter.core import linalg
 from jaxfilter.backend import random
+from jaxfilter.core import linalg
 from jaxfilter.core.checks import real_array
 from jaxfilter.core.matrices import covariance
 from jaxfilter.dist.base import Distribution, Shape

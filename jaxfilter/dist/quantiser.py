@@ -16,8 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import whole_number
-from jaxfilter.core.pytree import cast
-from jaxfilter.core.pytree import replace
+from jaxfilter.core.pytree import cast, replace
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.discrete import Poisson
 from jaxfilter.dist.foreign import as_distribution

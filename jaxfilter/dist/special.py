@@ -1,12 +1,12 @@
 """Terms of log densities that keep their digits for large arguments (Loader 2000)."""
 
+import math
 from typing import Any
 
-from jaxtyping import Array
-from jaxtyping import Float
 import jax
 import jax.numpy as jnp
-import math
+from jaxtyping import Array, Float
+
 from jaxfilter.backend.series import polynomial
 
 _LARGE = 12
@@ -21,7 +21,9 @@ def stirling_error(n: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(n <= _LARGE, jax.scipy.special.gammaln(small + 1) - stirling, series)
 
 
-def deviance(x: Float[Array, "..."], mean: Float[Array, "..."], log: Any = jnp.log) -> Float[Array, "..."]:
+def deviance(
+    x: Float[Array, "..."], mean: Float[Array, "..."], log: Any = jnp.log
+) -> Float[Array, "..."]:
     """x log(x / mean) + mean - x, for positive arguments."""
     near = jnp.abs(x - mean) < 0.2 * (x + mean)
     v = (x - mean) / (x + mean)

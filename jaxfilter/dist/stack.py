@@ -1,7 +1,5 @@
 """Independent scalars of different kinds, as one vector."""
 
-from jaxfilter.dist.base import Compound
-
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxfilter.dist.base import Distribution, Shape
+from jaxfilter.dist.base import Compound, Distribution, Shape
 
 
 class Stack(Compound):
@@ -37,7 +35,9 @@ class Stack(Compound):
 
     def sample_with_score(self, key: PRNGKeyArray, shape: Shape) -> tuple[Array, ArrayLike]:
         pairs = zip(self.laws, jax.random.split(key, len(self.laws)), strict=True)
-        values, scores = zip(*(law.sample_with_score(key, shape) for law, key in pairs), strict=True)
+        values, scores = zip(
+            *(law.sample_with_score(key, shape) for law, key in pairs), strict=True
+        )
         return self.loc + self.scale * jnp.stack(values, axis=-1), sum(scores)
 
     def tails(self, x: ArrayLike) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """An observation given as y = h(x, w), by way of its inverse."""
 
-from jaxfilter.dist.base import Compound
-
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend.staging import Staged, stage
-from jaxfilter.dist.base import Distribution, Shape
+from jaxfilter.dist.base import Compound, Distribution, Shape
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.univariate import Normal
 
@@ -110,7 +108,9 @@ class Transformed(Compound):
         part = self.noise.log_marginal(jnp.where(seen, w, jnp.nan))
         part += jnp.log(jnp.abs(jnp.where(seen & separable, jnp.diag(slope), 1))).sum()
         part = jnp.where(jnp.isfinite(w).all(), part, -jnp.inf)
-        return jnp.select([seen.all(), ~seen.any(), separable], [self._log_one(y), 0, part], jnp.nan)
+        return jnp.select(
+            [seen.all(), ~seen.any(), separable], [self._log_one(y), 0, part], jnp.nan
+        )
 
     def is_valid(self) -> Bool[Array, ""]:
         return self.noise.is_valid()

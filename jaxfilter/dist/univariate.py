@@ -1,10 +1,7 @@
 """Symmetric distributions with a location and a scale. Each is a normal of random variance."""
 
-from typing import ClassVar
-from jaxfilter.dist.special import stirling_error
-
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend import random
 from jaxfilter.dist.base import Independent, Shape, parameter
+from jaxfilter.dist.special import stirling_error
 
 
 class LocationScale(Independent):

@@ -8,8 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 from jaxfilter import dist
-from jaxfilter.backend import random
-from jaxfilter.backend import series
+from jaxfilter.backend import random, series
 
 KEY = jax.random.key(0)
 PAIRS = {

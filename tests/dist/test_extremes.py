@@ -60,7 +60,9 @@ def test_a_rate_of_zero_has_a_finite_gradient(method, error):
         return np.log(np.trapezoid(each, x)).sum()
 
     def likelihood(rho):
-        return jf.log_likelihood(counts_model(lambda x: rho * jnp.maximum(x, 0)), y, method, key=KEY)
+        return jf.log_likelihood(
+            counts_model(lambda x: rho * jnp.maximum(x, 0)), y, method, key=KEY
+        )
 
     exact = (by_quadrature(1.5 + 1e-5) - by_quadrature(1.5 - 1e-5)) / 2e-5
     assert jax.grad(likelihood)(1.5) == pytest.approx(exact, abs=error)

@@ -42,7 +42,9 @@ def test_it_is_scipys(name):
 
     *found, draws = jax.jit(described)()
     logs = theirs.logpmf(x) if hasattr(theirs, "pmf") else theirs.logpdf(x)
-    for ours, expected in zip(found, (logs, theirs.cdf(x), theirs.mean(), theirs.var()), strict=True):
+    for ours, expected in zip(
+        found, (logs, theirs.cdf(x), theirs.mean(), theirs.var()), strict=True
+    ):
         np.testing.assert_allclose(ours, expected, 1e-9, 1e-12)
     assert_drawn_from(np.asarray(draws), theirs)
 
@@ -56,7 +58,9 @@ def test_counts_of_every_size_in_one_cloud_in_float32():
 
     with jax.enable_x64(False):
         counts = jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(KEY, 100_000)))
-    for binomial, poisson, size, chance in zip(*(x.T for x in counts), n, p.astype(float), strict=True):
+    for binomial, poisson, size, chance in zip(
+        *(x.T for x in counts), n, p.astype(float), strict=True
+    ):
         assert_drawn_from(binomial, stats.binom(size, chance))
         assert_drawn_from(poisson, stats.poisson(size * chance))
 
@@ -87,4 +91,6 @@ def test_a_wrapped_density_sums_its_copies_and_drops_what_is_missing():
     copies = y + np.outer(np.arange(-20, 20), [0, 5])
     logs = jax.jit(jax.vmap(law.log_marginal))(np.array([y, [0.5, np.nan], [np.nan, 20]]))
     expected = [stats.multivariate_normal([0, 1], cov).pdf(copies).sum(), stats.norm.pdf(0.5)]
-    np.testing.assert_allclose(np.exp(logs), [*expected, stats.norm.pdf(copies[:, 1], 1, 2).sum()], 1e-6)
+    np.testing.assert_allclose(
+        np.exp(logs), [*expected, stats.norm.pdf(copies[:, 1], 1, 2).sum()], 1e-6
+    )
