@@ -1,5 +1,6 @@
 from . import adaptive as adaptive
 from . import background as background
+from . import components as components
 from . import dist as dist
 from . import examples as examples
 from . import monitor as monitor
@@ -18,14 +19,16 @@ from .core.status import ConvergenceWarning as ConvergenceWarning
 from .core.status import NumericalError as NumericalError
 from .core.status import Status as Status
 from .dist.quantiser import quantize as quantize
-from .families.additive import Component as Component
+from .families.arima.family import ARIMA as ARIMA
+from .families.component import Component as Component
 from .families.constraints import bounded as bounded
 from .families.constraints import fixed as fixed
 from .families.constraints import positive as positive
 from .families.constraints import stationary as stationary
 from .families.family import Family as Family
+from .families.glm import DynamicGLM as DynamicGLM
 from .families.structural import Structural as Structural
-from .families.varma import VARMA as VARMA
+from .families.varma.family import VARMA as VARMA
 from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
 from .inference.select import select as select
@@ -33,6 +36,7 @@ from .methods.ensemble.localization import GaspariCohn as GaspariCohn
 from .methods.ensemble.method import Ensemble as Ensemble
 from .methods.grid.method import Grid as Grid
 from .methods.kalman import Kalman as Kalman
+from .methods.laplace.method import Laplace as Laplace
 from .methods.linearised.method import Extended as Extended
 from .methods.linearised.method import Unscented as Unscented
 from .methods.particle.method import Particle as Particle

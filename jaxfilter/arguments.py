@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxfilter.backend.tracing import full_precision
+from jaxfilter.backend.tracing import full_precision, is_traced
 from jaxfilter.core import checks
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
@@ -16,8 +17,10 @@ from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.core.types import Key
 from jaxfilter.methods.grid.method import Grid
 from jaxfilter.methods.kalman import Kalman
+from jaxfilter.methods.laplace.method import Laplace
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
 from jaxfilter.models.binding import bound
+from jaxfilter.models.glm import LinearGLM
 from jaxfilter.models.linear import LinearGaussian, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 from jaxfilter.models.state_space import StateSpace
@@ -41,6 +44,8 @@ def arguments(
     covariates = Covariates.read(inputs, times, len(rows) + ahead if rows.ndim else 0, dtype)
     model = specialised(bound(model, covariates, dtype), dtype)
     rows = checks.observations(rows, model.observation_size)
+    if type(model).check_data is not Model.check_data and not is_traced(rows):
+        model.check_data(np.asarray(rows))
     need = f"y has {len(rows)}" + (f" and the forecast {ahead} more" if ahead else "")
     check_rows(model, len(rows) + ahead, need)
     method = chosen_method(model, method, dtype)
@@ -93,6 +98,8 @@ def _default_method(model: Model) -> Method:
         return own
     if isinstance(model, LinearGaussian):
         return Kalman()
+    if isinstance(model, LinearGLM):
+        return Laplace()
     if isinstance(model, LinearNonGaussian):
         return Grid(1000) if model.state_size == 1 else RaoBlackwell(1000)
     raise TypeError(

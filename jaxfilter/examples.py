@@ -55,13 +55,23 @@ def nonlinear_growth(
     )
 
 
-def stochastic_volatility(phi: ArrayLike, sigma: ArrayLike, beta: ArrayLike) -> StateSpace:
+def stochastic_volatility(
+    phi: ArrayLike,
+    sigma: ArrayLike,
+    beta: ArrayLike,
+    *,
+    df: ArrayLike | None = None,
+    rho: ArrayLike | None = None,
+) -> StateSpace:
     """y = β exp(x / 2) w,  x[t] = φ x[t-1] + σ v,  with N(0, 1) noises and a stationary x.
 
     Args:
         phi: The persistence, between -1 and 1.
         sigma: The deviation of the log variance's steps.
         beta: The typical deviation of y.
+        df: Above 2, to make w Student's t, still with a variance of 1.
+        rho: Leverage: the correlation of w with the next v. The model then needs the y before each
+            time step as its `inputs`, with NaN where there is none.
 
     Returns:
         A `jf.StateSpace`.
@@ -70,11 +80,33 @@ def stochastic_volatility(phi: ArrayLike, sigma: ArrayLike, beta: ArrayLike) -> 
         >>> jf.examples.stochastic_volatility(0.95, 0.2, 1.0).state_size
         1
     """
+
+    def observation(x: Array, t: Array) -> dist.Distribution:
+        spread = beta * jnp.exp(x / 2)
+        if df is None:
+            return dist.Normal(0.0, spread)
+        return dist.StudentT(df, 0.0, spread * (1 - 2 / df) ** 0.5)
+
+    def next_state(x: Array, u: Array) -> dist.Normal:
+        link = jnp.where(jnp.isnan(u), 0, 0 if rho is None else rho)
+        shock = jnp.nan_to_num(u) * jnp.exp(-x / 2) / beta
+        return dist.Normal(phi * x + sigma * link * shock, sigma * jnp.sqrt(1 - link**2))
+
+    initial = dist.Normal(0.0, sigma / (1 - phi**2) ** 0.5)
+    if rho is None:
+        return StateSpace(
+            initial=initial,
+            transition=lambda x, v, t: phi * x + v,
+            transition_noise=dist.Normal(0.0, sigma),
+            observation=observation,
+        )
     return StateSpace(
-        initial=dist.Normal(0.0, sigma / (1 - phi**2) ** 0.5),
-        transition=lambda x, v, t: phi * x + v,
-        transition_noise=dist.Normal(0.0, sigma),
-        observation=lambda x, t: dist.Normal(0.0, beta * jnp.exp(x / 2)),
+        initial=initial,
+        transition=lambda x, v, t, u: (law := next_state(x, u)).loc + law.scale * v,
+        transition_noise=dist.Normal(),
+        observation=observation,
+        # A grid makes a new kernel in each time step, which is far quicker from the density.
+        transition_log_prob=lambda new, x, t, u: next_state(x, u).log_prob(new),
     )
 
 

@@ -7,11 +7,13 @@ from importlib.metadata import version
 import jax
 
 from experiments.benchmarks import (
+    arima,
     background,
     extended,
     kalman,
     large,
     monitor,
+    optima,
     particle,
     race,
     scaling,
@@ -21,9 +23,9 @@ from experiments.benchmarks import (
     varma,
 )
 
-GROUPS = kalman, shared, particle, simulators, large, extended, varma, background, startup
+GROUPS = kalman, shared, particle, simulators, large, extended, varma, arima, background, startup
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
-REPORTS = {"monitor": monitor.report, "scaling": scaling.report}
+REPORTS = {"monitor": monitor.report, "optima": optima.report, "scaling": scaling.report}
 NAMES = [*RACES, *REPORTS]
 
 

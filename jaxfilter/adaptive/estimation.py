@@ -14,7 +14,7 @@ from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
-from jaxfilter.families.varma import VARMA
+from jaxfilter.families.varma.family import VARMA
 from jaxfilter.recursive import least_squares as regression
 from jaxfilter.recursive import varma as recursion
 from jaxfilter.recursive.base import MOST_COEFFICIENTS, OnlineEstimator

@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args, get_origin
 import click
 from pydantic.fields import FieldInfo
 
-from jaxfilter.app.config.schema import TaskConfig
+from jaxfilter.app.config.schema import REPEATABLE, TaskConfig
 
 
 def parameters(schema: type[TaskConfig]) -> list[click.Parameter]:
@@ -29,10 +29,13 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _option(key: str, field: FieldInfo) -> click.Option:
+    name = "--" + key.replace("_", "-")
+    if field.annotation is bool:
+        return click.Option([name], is_flag=True, help=field.description)
     has_default = field.default not in (None, [])
     return click.Option(
-        ["--" + key.replace("_", "-")],
-        multiple=get_origin(field.annotation) is list,
+        [name],
+        multiple=get_origin(field.annotation) is list or REPEATABLE in field.metadata,
         metavar=_metavar(field),
         help=f"{field.description} Default: {field.default}." if has_default else field.description,
     )

@@ -13,7 +13,7 @@ from jaxfilter.core.loops import PerStep
 from jaxfilter.core.matrices import Pattern
 from jaxfilter.core.pytree import cast
 from jaxfilter.core.results import Save
-from jaxfilter.families.blocks import trend_transition
+from jaxfilter.families.components.trend import trend_transition
 from jaxfilter.families.joining import block_diagonal
 from jaxfilter.gaussian import filtering, initial, likelihood, smoothing
 from jaxfilter.gaussian.passes import Options

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core.linalg import reciprocal
 
 _SQUARINGS = 10
@@ -36,6 +37,12 @@ def spectral_radius(matrix: Float[Array, "d d"]) -> Float[Array, ""]:
 
     norms = lax.scan(square, matrix, length=_SQUARINGS + 1)[1]
     return jnp.exp(jnp.log(norms) @ 0.5 ** jnp.arange(len(norms), dtype=norms.dtype))
+
+
+@full_precision
+def responses(F: Array, G: Array, H: ArrayLike, steps: int) -> Float[Array, "steps+1 n k"]:
+    """H Fʰ G for h from 0 to `steps`."""
+    return lax.scan(lambda x, _: (F @ x, H @ x), jnp.asarray(G), length=steps + 1)[1]
 
 
 def damped(lags: Float[Array, "p n n"], limit: ArrayLike) -> Float[Array, "p n n"]:

@@ -35,6 +35,10 @@ class Method(Module):
     gaussian: ClassVar[bool] = True
     # Whether a step is algebra on a few small matrices, which a CPU should batch in its own way.
     is_small: ClassVar[bool] = False
+    # Whether, for one key, its likelihood is sure to be smooth in the model's numbers.
+    is_smooth: ClassVar[bool] = False
+    # Whether its filter has the extra `residuals`, even though it is not `gaussian`.
+    has_residuals: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, model: Any, key: Key) -> Belief:

@@ -55,6 +55,9 @@ class Model(Module):
         """The checks that could not be made on construction, because values were traced."""
         return general_form(self, self.dtype).is_valid()
 
+    def check_data(self, y: np.ndarray) -> None:
+        """Raise if the model cannot have made `y`. A traced `y` is not checked."""
+
     def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
         """Whether its arrays reach all these time steps."""
         return general_form(self, self.dtype).covers(times)

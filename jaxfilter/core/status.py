@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     DAMPED_DIFFUSE = 19
     IMPOVERISHED = 20
     NO_GRADIENT = 21
+    NO_MODE = 22
 
     @property
     def message(self) -> str:
@@ -108,6 +109,10 @@ _MESSAGES = {
     Status.NO_GRADIENT: (
         "a parameter changes the likelihood only by jumps, which the gradient cannot see; hold it "
         "with jf.fixed and compare values, or give the transition as a distribution"
+    ),
+    Status.NO_MODE: (
+        "the signal has no most likely value, as when every count of the series, of one season or "
+        "under one regressor is 0; leave that part out, use fewer harmonics, or give a proper prior"
     ),
     Status.OUT_OF_BOUNDS: (
         "at some time, part of the posterior lies outside the grid, or too far in the tail of "

@@ -107,34 +107,93 @@ class Bounded(Parameter):
             )
 
 
+class Period(Bounded):
+    """Its frequency is searched, so that a long period is no further off than a short one."""
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return 1 / self._frequency.constrain(free)
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self._frequency.unconstrain(1 / value)
+
+    @property
+    def _frequency(self) -> Bounded:
+        return Bounded(1 / self.value, 1 / self.high, 1 / self.low)
+
+
+class Precision(Positive):
+    """Its reciprocal is searched, so that an optimum at infinity is found in a few steps."""
+
+    def scaled_to(self, starts: Float[Array, "starts ..."]) -> Self:
+        return replace(self, value=starts.max(0))
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return 1 / Positive(1 / self.value).constrain(free)
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return Positive(1 / self.value).unconstrain(1 / value)
+
+
 class Stationary(Parameter):
     """AR coefficients, by way of their partial autocorrelations (the Levinson recursion)."""
 
     def constrain(self, free: Float[Array, " p"]) -> Float[Array, " p"]:
-        coefficients = free[:0]
-        for partial in free / jnp.sqrt(1 + free**2):
-            coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
-        return coefficients
+        return from_partials(free / jnp.sqrt(1 + free**2))
 
     def unconstrain(self, value: Float[Array, " p"]) -> Float[Array, " p"]:
-        partials = []
-        while len(value):
-            partials.append(last := value[-1])
-            value = (value[:-1] + last * value[-2::-1]) / (1 - last**2)
-        partial = jnp.stack(partials[::-1])
+        partial = _partials(value)
         return partial / jnp.sqrt(1 - partial**2)
 
     def check(self, name: str) -> None:
-        if self.value.ndim != 1 or not self.value.size:
-            raise ValueError(f"{name} must be a vector of AR coefficients; got {self.value.shape}")
-        if is_traced(self):
-            return
-        radius = np.abs(np.roots([1, *-np.asarray(self.value)])).max(initial=0)
-        if radius >= 1 - 1e-12:
-            raise ValueError(
-                f"{name} is outside the stationary region: {self.value} has a root of modulus "
-                f"{radius:g}, and each must be below 1"
-            )
+        _check_roots(name, self.value, -1)
+
+
+class Invertible(Parameter):
+    """MA coefficients. The sine reaches a unit root, where an optimum often lies."""
+
+    def constrain(self, free: Float[Array, " q"]) -> Float[Array, " q"]:
+        return -from_partials(jnp.sin(free))
+
+    def unconstrain(self, value: Float[Array, " q"]) -> Float[Array, " q"]:
+        return jnp.arcsin(_partials(-value))
+
+    def spacing(self, free: Float[Array, " q"]) -> Float[Array, " q"]:
+        return jnp.full_like(free, 0.3)
+
+    def at_bound(self, free: Float[Array, " q"], curvature: Array) -> Bool[Array, " q"]:
+        return (jnp.cos(free) ** 2 < 0.1) & (jnp.cos(free) ** 2 * curvature < 1e-2)
+
+    def check(self, name: str) -> None:
+        _check_roots(name, self.value, 1)
+
+
+def from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
+    coefficients = partials[:0]
+    for partial in partials:
+        coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
+    return coefficients
+
+
+def _partials(coefficients: Float[Array, " p"]) -> Float[Array, " p"]:
+    partials = []
+    while len(coefficients):
+        partials.append(last := coefficients[-1])
+        coefficients = (coefficients[:-1] + last * coefficients[-2::-1]) / (1 - last**2)
+    return jnp.stack(partials[::-1])
+
+
+def _check_roots(name: str, value: Any, sign: int) -> None:
+    kind, region = ("AR", "stationary") if sign < 0 else ("MA", "invertible")
+    if value.ndim != 1 or not value.size:
+        raise ValueError(f"{name} must be a vector of {kind} coefficients; got {value.shape}")
+    if is_traced(value):
+        return
+    radius = np.abs(np.roots([1, *sign * np.asarray(value)])).max(initial=0)
+    if radius >= 1 - 1e-12:
+        raise ValueError(
+            f"{name} is outside the {region} region: {value} has a root of modulus "
+            f"{radius:g}, and each must be below 1"
+        )
 
 
 def positive(start: ArrayLike) -> Parameter:

@@ -1,20 +1,32 @@
 """The protocol of a family: a model up to its parameters, which knows where to look for them."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.core.checks import real_array, suggestion
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.status import Status
+from jaxfilter.core.timeline import Timeline
 from jaxfilter.core.types import Data
 from jaxfilter.families.constraints import Parameter, as_parameter
 
 Params = dict[str, Any]
+
+
+class Shortcut(NamedTuple):
+    """A quicker way to the Kalman filter's log-likelihood of one `y`, if it `applies` to that."""
+
+    applies: bool | Bool[Array, ""]
+    log_likelihood: Callable[[Params], Float[Array, ""]]
+    is_precise: Callable[[Params], Any] = lambda params: True
+    # For a model with so many parameters that the fit does not measure their curvature.
+    standard_errors: Callable[[Params], Params] | None = None
 
 
 class Family(Module):
@@ -34,6 +46,8 @@ class Family(Module):
 
     # Whether y is a read-out of the state with no noise, so that `fit.filled()` applies.
     noiseless: ClassVar[bool] = False
+    # Whether `fit.components()` takes the centred read-outs unless told otherwise.
+    centres: ClassVar[bool] = True
 
     @abstractmethod
     def parameters(self, series: int) -> Params:
@@ -51,6 +65,17 @@ class Family(Module):
         the data.
         """
 
+    def covering(self, timeline: Timeline) -> Self:
+        """The family with whatever it reads from the number of time steps, or from their dates."""
+        return self
+
+    def check(self, y: Float[np.ndarray, "T n"]) -> None:
+        """Raise if `y` does not suit the family. A traced `y` is not checked."""
+
+    def shortcut(self, y: Data, gaps: int | None) -> Shortcut | None:
+        """`gaps` bounds the incomplete rows between the first value and the last, if known."""
+        return None
+
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         """A `jf.Status` that says why the likelihood of `y` has no maximum, or OK."""
         return jnp.int32(Status.OK)
@@ -63,9 +88,25 @@ class Family(Module):
         """The same for `fit.coefficients()`, which reads them in the last time step."""
         return {}
 
+    def centred_readouts(self, params: Params, rows: int) -> dict[str, Float[Array, "*T d"]]:
+        """The same, with regressors counted from their means over the first `rows`."""
+        return self.readouts(params)
+
+    def estimated_coefficients(self) -> tuple[str, ...]:
+        """The names of the regressors, if their coefficients are the parameter `coefficients`."""
+        return ()
+
+    def entry_names(self, name: str, series: tuple[str, ...]) -> list[str] | None:
+        """For a summary: what to call each entry of a parameter, given the names of the series."""
+        return None
+
+    def noise_names(self, params: Params) -> list[str]:
+        """For `fit.auxiliary_residuals()`: what to call each noise that moves the state."""
+        return []
+
     def impulse_responses(self, params: Params, steps: int, *, orthogonal: bool = False) -> Array:
         """For `fit.impulse_responses()`."""
-        raise TypeError(f"{self} has no impulse responses, as jf.VARMA has")
+        raise TypeError(f"{self} has no impulse responses, as jf.VARMA and jf.ARIMA have")
 
     def ljung_box_lags(self) -> tuple[int, int | None]:
         """How many lags the test takes, and how many the fit uses up if not one a parameter."""

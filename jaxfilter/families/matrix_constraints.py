@@ -1,4 +1,4 @@
-"""Constraints on the matrices of a VARMA model. Their free numbers have no units."""
+"""Constraints on the matrices of VARMA and ARIMA models. Their free numbers have no units."""
 
 from typing import Any, Self
 
@@ -31,10 +31,10 @@ class Measured(Parameter):
 
 class Location(Measured):
     def constrain(self, free: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.value + self.root @ free
+        return self.value + (self.root @ free.ravel()).reshape(free.shape)
 
     def unconstrain(self, value: Float[Array, " n"]) -> Float[Array, " n"]:
-        return _under(self.root, value - self.value)
+        return _under(self.root, (value - self.value).ravel()).reshape(value.shape)
 
 
 class CovarianceMatrix(Measured):

@@ -1,6 +1,6 @@
 """`jf.Structural`: a series as trend + season + autoregression + regression + noise."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
@@ -8,12 +8,20 @@ from jaxfilter.core.checks import whole_number
 from jaxfilter.core.pytree import static
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
-from jaxfilter.families.additive import Additive, Component
-from jaxfilter.families.blocks import AR, Regression, Seasonal, Trend
-from jaxfilter.families.structural_options import read_prior, read_regressors, read_season
+from jaxfilter.families.additive import Additive, Prior
+from jaxfilter.families.component import Component
+from jaxfilter.families.components.regression import Regression
+from jaxfilter.families.components.seasonal import Seasonal
+from jaxfilter.families.components.stationary import ARMA
+from jaxfilter.families.components.trend import Trend
+from jaxfilter.families.options import (
+    MOST_LAGS,
+    MOST_STATES,
+    read_prior,
+    read_regressors,
+    read_season,
+)
 
-MOST_STATES = 2000
-MOST_AR = 50
 _NOISES = {
     "trend_var": "trend_noise",
     "seasonal_var": "seasonal_noise",
@@ -24,7 +32,8 @@ _NOISES = {
 class Structural(Additive):
     """The parameters are `noise_var`, and `trend_var`, `seasonal_var`, `ar_var` and `ar` as needed.
 
-    Trend, season and regression coefficients start diffuse, and the AR part stationary.
+    It is short for `Trend(trend) + Seasonal(seasonal) + ARMA(ar) + Regression(regressors)`, from
+    `jaxfilter.components`.
 
     Args:
         trend: k, from 1 to 3: the k-th difference of the trend is white noise. 0 for no trend.
@@ -43,6 +52,8 @@ class Structural(Additive):
         ['trend_var', 'seasonal_var', 'noise_var']
     """
 
+    centres: ClassVar[bool] = False
+
     trend: int = static()
     seasonal: float | None = static()
     ar: int = static()
@@ -50,7 +61,7 @@ class Structural(Additive):
     regressors: Float[Array, "T k"] | None
     regressor_names: tuple[str, ...] = static()
     noises: dict[str, Distribution]  # by the name of their variance, where not normal
-    prior: tuple[Float[Array, " d"], Float[Array, "d d"]] | None
+    prior: Prior | None
 
     def __init__(
         self,
@@ -66,12 +77,13 @@ class Structural(Additive):
         initial_mean: Any = None,
         initial_cov: Any = None,
     ) -> None:
-        self._set(trend=whole_number("trend", trend, 0, 3), ar=whole_number("ar", ar, 0, MOST_AR))
+        self._set(trend=whole_number("trend", trend, 0, 3), ar=whole_number("ar", ar, 0, MOST_LAGS))
         self._set(**read_season(seasonal, harmonics), **read_regressors(regressors))
         given = dict(zip(_NOISES, (trend_noise, seasonal_noise, observation_noise), strict=True))
+        present = {"trend_var": self.trend, "seasonal_var": self.seasonal, "noise_var": True}
         self._set(noises={})
         for name, law in given.items():
-            if law is not None and name not in self.parameters(1):
+            if law is not None and not present[name]:
                 raise ValueError(f"{_NOISES[name]} is given, but the model has no such component")
             if law is not None:
                 self.noises[name] = as_distribution(_NOISES[name], law)
@@ -102,11 +114,11 @@ class Structural(Additive):
 
     @property
     def components(self) -> tuple[Component, ...]:
-        searches = 3 if self.trend > 1 or self.seasonal or self.ar else 1
+        trend, season = (self.noises.get(name) for name in ("trend_var", "seasonal_var"))
         parts = (
-            self.trend and Trend(self.trend, searches),
-            self.seasonal and Seasonal(self.seasonal, self.harmonics),
-            self.ar and AR(self.ar),
+            self.trend and Trend(self.trend, noise=trend),
+            self.seasonal and Seasonal(self.seasonal, self.harmonics, noise=season),
+            self.ar and ARMA(self.ar),
             self.regressors is not None and Regression(self.regressors, self.regressor_names),
         )
         return tuple(part for part in parts if isinstance(part, Component))
@@ -116,5 +128,5 @@ class Structural(Additive):
         return self.noises
 
     @property
-    def proper_prior(self) -> tuple[Array, Array] | None:
+    def proper_prior(self) -> Prior | None:
         return self.prior

@@ -9,9 +9,22 @@ from jaxtyping import Float
 _FEWEST = 8
 
 
-class Test(NamedTuple):
+class _Pair(NamedTuple):
     statistic: float
     p_value: float
+
+
+class Test(_Pair):
+    """It unpacks as a pair. A test of autocorrelations also says how many `lags` it took."""
+
+    lags: int | None = None
+
+
+def autocorrelations(residuals: Float[np.ndarray, " T"], lags: int) -> Float[np.ndarray, " lags"]:
+    """From lag 1 on. Gaps keep their place."""
+    centred = np.nan_to_num(residuals - np.nanmean(residuals))
+    products = [centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]
+    return np.array(products) / (centred @ centred)
 
 
 def diagnose(residuals: Float[np.ndarray, " T"], lags: int, fitted: int) -> dict[str, Test]:
@@ -19,7 +32,7 @@ def diagnose(residuals: Float[np.ndarray, " T"], lags: int, fitted: int) -> dict
     seen = residuals[~np.isnan(residuals)]
     if len(seen) < _FEWEST or np.ptp(seen) == 0:
         return {}
-    lags = min(max(lags, fitted + 3), len(seen) // 2)
+    lags = min(lags, len(seen) // 2)
     return {
         "ljung_box": _ljung_box(residuals, lags, max(lags - fitted, 1)),
         "jarque_bera": _jarque_bera(seen),
@@ -28,15 +41,14 @@ def diagnose(residuals: Float[np.ndarray, " T"], lags: int, fitted: int) -> dict
 
 
 def _ljung_box(residuals: Float[np.ndarray, " T"], lags: int, freedom: int) -> Test:
-    """Gaps keep their place, and each lag is weighted by the pairs that it has."""
+    """Each lag is weighted by the pairs that it has."""
     present = ~np.isnan(residuals)
-    centred, count = np.where(present, residuals - np.nanmean(residuals), 0), present.sum()
-    statistic = 0.0
-    for lag in range(1, lags + 1):
-        correlation = centred[lag:] @ centred[:-lag] / (centred @ centred)
-        pairs = np.sum(present[lag:] & present[:-lag])
-        statistic += count * (count + 2) * correlation**2 / max(pairs, 1)
-    return Test(float(statistic), float(scipy.special.chdtrc(freedom, statistic)))
+    count, pairs = present.sum(), [np.sum(present[k:] & present[:-k]) for k in range(1, lags + 1)]
+    squares = autocorrelations(residuals, lags) ** 2 / np.maximum(pairs, 1)
+    statistic = float(count * (count + 2) * squares.sum())
+    test = Test(statistic, float(scipy.special.chdtrc(freedom, statistic)))
+    test.lags = lags
+    return test
 
 
 def _jarque_bera(residuals: Float[np.ndarray, " T"]) -> Test:

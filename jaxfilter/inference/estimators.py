@@ -52,11 +52,16 @@ class Stochastic(Estimator):
         return minimise_noisy(loss, starts[0], self.optimizer, self.max_steps, key)
 
 
+def is_random(method: Method) -> bool:
+    """Whether a search must average over keys, where one would not do."""
+    return method.needs_key and not method.is_smooth
+
+
 def estimator_for(method: Method, optimizer: Any, max_steps: int | None) -> Estimator:
     if isinstance(optimizer, Estimator):
         return optimizer
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must come from optax, as optax.adam(0.1); got {optimizer!r}")
-    kind, usual = (Stochastic, 150) if method.needs_key else (Deterministic, 1000)
+    kind, usual = (Stochastic, 150) if is_random(method) else (Deterministic, 1000)
     steps = whole_number("max_steps", usual if max_steps is None else max_steps, most=10**7)
     return kind(optimizer, steps)

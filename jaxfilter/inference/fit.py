@@ -10,18 +10,20 @@ from jaxtyping import ArrayLike
 from jaxfilter import lengths
 from jaxfilter.arguments import arguments, specialised
 from jaxfilter.backend.staging import stage
-from jaxfilter.backend.tracing import full_precision
+from jaxfilter.backend.tracing import full_precision, is_traced
 from jaxfilter.core import checks
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.status import known_status, raise_on_failure
+from jaxfilter.core.timeline import Labels, Timeline
 from jaxfilter.core.types import Data, Key
-from jaxfilter.families.additive import Component, ComponentSum
+from jaxfilter.families.additive import as_family
 from jaxfilter.families.constraints import Parameter, as_parameter
 from jaxfilter.families.family import Family, Params, check_names, constraints_of
-from jaxfilter.inference.estimators import estimator_for
+from jaxfilter.families.gaps import gap_bound
+from jaxfilter.inference.estimators import estimator_for, is_random
 from jaxfilter.inference.program import run_fit, values_of
 from jaxfilter.inference.result import Fit
 from jaxfilter.inference.space import Space
@@ -67,10 +69,10 @@ def fit(
         >>> list(jf.fit(jf.Structural(), y).params)
         ['trend_var', 'noise_var']
     """
-    y = checks.observations(y)
+    given, y = y, checks.observations(y)
     y = y.astype(jax.dtypes.canonicalize_dtype(y.dtype))
-    model = ComponentSum((model,)) if isinstance(model, Component) else model
-    family = model if isinstance(model, Family) else None
+    model, timeline = as_family(model), Timeline.of(given)
+    family = model.covering(timeline) if isinstance(model, Family) else None
     parameters, starts = _read_starts(start, family, y)
     covariates = Covariates.read(inputs, times, len(y), y.dtype)
 
@@ -79,7 +81,7 @@ def fit(
 
     if family is not None:
         build: Any = family
-        example = jax.eval_shape(lambda f, p: ready(f.build(p)), family, values_of(parameters))
+        example = jax.eval_shape(_example, family, values_of(parameters), covariates, y)
     elif callable(model) and covariates.rows:
         build = stage(lambda p: frozen(model(p), covariates, y.dtype), values_of(parameters))
         example = jax.eval_shape(lambda f, p: ready(f(p)), build, values_of(parameters))
@@ -92,8 +94,12 @@ def fit(
             f"model; got {type(model).__name__}"
         )
     _, y, method, key = arguments(example, y, method, key)
+    gaps = None
+    if family is not None and not is_traced(y):
+        family.check(values := np.asarray(y))
+        gaps = None if type(family).shortcut is Family.shortcut else gap_bound(values)
     estimator = estimator_for(method, optimizer, max_steps)
-    if method.needs_key and len(starts) > 1:
+    if is_random(method) and len(starts) > 1:
         raise ValueError(f"start must be one dict for {method}, whose likelihood is random")
 
     def attempt(method: Method) -> Fit:
@@ -101,7 +107,8 @@ def fit(
         # The likelihood passes over NaN at the end.
         fits = size is not None and (example.rows or size) >= size and not covariates.rows
         data = lengths.resized(y, size, np.nan) if size and fits else y
-        result = run_fit(estimator, build, Space(parameters), starts, data, covariates, known, key)
+        space = Space(parameters)
+        result = run_fit(gaps, estimator, build, space, starts, data, covariates, known, key)
         data = lengths.cut(result.y, len(y)) if fits else result.y
         # JAX sorts the keys of a dict, and the user's order reads better.
         return replace(result, names=tuple(parameters), y=data, method=method)
@@ -112,7 +119,12 @@ def fit(
     ) is not None:
         result = attempt(careful)
     raise_on_failure(result.status)
-    return result
+    return replace(result, labels=Labels.of(given), builder=None if family else build)
+
+
+def _example(family: Family, params: Params, covariates: Covariates, y: Data) -> Model:
+    """It is no closure, so that JAX remembers its shapes."""
+    return specialised(bound(family.build(params), covariates, y.dtype), y.dtype)
 
 
 def _read_starts(

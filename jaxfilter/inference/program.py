@@ -7,19 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from jaxfilter import verbs
 from jaxfilter.arguments import arguments, first_steps, unspecialised
 from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.branches import either
 from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
 from jaxfilter.backend.staging import Staged
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.diagonal import dense
+from jaxfilter.core.linalg import diagonal
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import cast
+from jaxfilter.core.pytree import cast, choose
 from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.constraints import Parameter
@@ -29,18 +32,22 @@ from jaxfilter.inference.estimators import Estimator, Problem
 from jaxfilter.inference.minimise import Minimum
 from jaxfilter.inference.result import Fit
 from jaxfilter.inference.space import Space
-from jaxfilter.methods.kalman import Kalman
+from jaxfilter.methods.kalman import Kalman, is_plain
 from jaxfilter.models.binding import bound
 from jaxfilter.models.linear import LinearGaussian, with_rows
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+
+# These say why no start has a likelihood.
+_EXPLAINING = Status.NO_DENSITY, Status.NO_VARIANCE, Status.NO_MODE
 
 
 def values_of(parameters: dict[str, Parameter]) -> Params:
     return {name: parameter.value for name, parameter in parameters.items()}
 
 
-@compiled()
+@compiled(settings=1)
 def run_fit(
+    gaps: int | None,
     estimator: Estimator,
     source: Family | Staged,
     space: Space,
@@ -70,8 +77,16 @@ def run_fit(
         (True, of_family),
     )
 
+    shortcut = family.shortcut(y, gaps) if family and is_plain(method) else None
+
     def score(params: Params, method: Method, key: Key) -> tuple[Array, Array]:
-        return verbs.scored(build(params), y, method, key)
+        def in_general(params: Params) -> Array:
+            return verbs.scored(build(params), y, method, key)[0]
+
+        if shortcut is None:
+            return verbs.scored(build(params), y, method, key)
+        value = either(shortcut.applies, shortcut.log_likelihood, in_general, params)
+        return value, first_failure()
 
     def settled(x: Array) -> Method:
         """Settings that follow the parameters would make the likelihood rough, so they are held."""
@@ -79,7 +94,7 @@ def run_fit(
         return ready.for_data(model, y)
 
     def search(points: Array, used: Array, held: Method) -> tuple[Minimum, Array]:
-        def loss(x: Array, key: Key = None) -> Array:
+        def loss(x: Array, key: Key = key) -> Array:
             return -score(space.constrain(x), held, key)[0]
 
         return estimator.minimise(Problem(loss, space, points, used, count.astype(y.dtype), key))
@@ -89,7 +104,7 @@ def run_fit(
         minimum, steps = search(points, used, held := settled(points[0]))
         return (points.at[0].set(minimum.point.x), jnp.minimum(used, 1)), (minimum, steps, held)
 
-    warning = jnp.int32(Status.OK)
+    warning, correlation = jnp.int32(Status.OK), None
     if space.size:
         points = jax.vmap(space.unconstrain)(starts)
         used = jnp.where(status == Status.OK, len(points), 0)
@@ -98,15 +113,23 @@ def run_fit(
             (minimum, _, held), steps = jax.tree.map(lambda x: x[-1], rounds), rounds[1].sum()
         else:
             (minimum, steps), held = search(points, used, method), method
-        params, errors = space.constrain(minimum.point.x), _standard_errors(space, minimum)
+        params, (errors, correlation) = space.constrain(minimum.point.x), _errors(space, minimum)
+        if correlation is None and shortcut and shortcut.standard_errors:
+            usable = shortcut.applies & minimum.converged & (len(space.free) == len(params))
+            errors = choose(
+                usable, {n: shortcut.standard_errors(params)[n] for n in errors}, errors
+            )
         value, converged = minimum.point.value, minimum.converged
-        if type(method).status is not Method.status:
+        if type(method).status is not Method.status or method.is_smooth:
             warning = score(params, held, key)[1]
-        if not isinstance(example, LinearGaussian | LinearNonGaussian):
+        if not (method.is_smooth or isinstance(example, LinearGaussian | LinearNonGaussian)):
             is_blind = _is_blind(lambda x: score(space.constrain(x), held, key)[0], minimum)
             warning = first_failure((is_blind, Status.NO_GRADIENT), (True, warning))
-        if isinstance(method, Kalman):
+        if isinstance(method, Kalman) and not (shortcut and shortcut.applies is True):
             warning = method.gap_status(build(params), y)
+        if shortcut:
+            is_lost = shortcut.applies & ~jnp.asarray(shortcut.is_precise(params))
+            warning = first_failure((is_lost, Status.PRECISION_LOST), (True, warning))
         if family is None and example.diffuse_states:
             damped = _gains_by_damping(lambda x: build(space.constrain(x)), points[0], minimum)
             warning = first_failure((damped, Status.DAMPED_DIFFUSE), (True, warning))
@@ -116,7 +139,7 @@ def run_fit(
         value, converged = -value, jnp.array(True)
     status = first_failure(
         (status != Status.OK, status),
-        ((warning == Status.NO_DENSITY) | (warning == Status.NO_VARIANCE), warning),
+        (jnp.isin(warning, np.array(_EXPLAINING)), warning),
         (~jnp.isfinite(value), Status.INVALID_START),
         (warning != Status.OK, warning),
         (~converged, Status.NOT_CONVERGED),
@@ -126,6 +149,7 @@ def run_fit(
     return Fit(
         _params=params,
         _errors={name: errors.get(name, 0 * params[name]) + spoilt for name in params},
+        _correlation=correlation,
         log_likelihood=spoilt - value,
         status=status,
         steps=steps,
@@ -137,6 +161,7 @@ def run_fit(
         method=method,
         key=key,
         free_parameters=space.size,
+        diffuse_states=example.diffuse_states,
         fixed=tuple(name for name in params if name not in space.free),
     )
 
@@ -203,19 +228,22 @@ def _begin(
     return Space(space.parameters | units), starts, status
 
 
-def _standard_errors(space: Space, minimum: Minimum) -> Params:
-    """By the delta method. NaN at a bound, and where the data do not determine a parameter."""
+def _errors(space: Space, minimum: Minimum) -> tuple[Params, Float[Array, "n n"] | None]:
+    """Standard errors by the delta method, and the correlations of all the free entries.
+
+    An error is NaN at a bound, and where the data do not determine a parameter.
+    """
     x, covariance = minimum.point.x, minimum.covariance
     if covariance is None:
-        return {name: jnp.full_like(p.value, jnp.nan) for name, p in space.free.items()}
+        return {name: jnp.full_like(p.value, jnp.nan) for name, p in space.free.items()}, None
     void = minimum.flat | space.each(lambda p, *pieces: p.at_bound(*pieces), x, minimum.curvature)
-
-    def errors(jacobian: Array) -> Array:
-        # At a bound the Jacobian can vanish.
-        unknown = ((jacobian != 0) & void).any(-1) | (jacobian == 0).all(-1) | ~minimum.converged
-        size = jnp.abs(jacobian).max(-1)  # whose square may be out of range
-        unit = jacobian / size[..., None]
-        return jnp.where(unknown, jnp.nan, size * jnp.sqrt(((unit @ covariance) * unit).sum(-1)))
-
+    unravel = ravel_pytree(values_of(space.free))[1]
     jacobians = jax.jacfwd(space.constrain)(x)
-    return {name: errors(jacobians[name]) for name in space.free}
+    jacobian = jnp.vstack([jacobians[name].reshape(-1, len(x)) for name in space.free])
+    # At a bound the Jacobian can vanish.
+    unknown = ((jacobian != 0) & void).any(1) | (jacobian == 0).all(1) | ~minimum.converged
+    size = jnp.abs(jacobian).max(1)  # whose square may be out of range
+    unit = jacobian / size[:, None]
+    cov = unit @ covariance @ unit.T
+    spread = jnp.where(unknown, jnp.nan, jnp.sqrt(diagonal(cov)))
+    return unravel(size * spread), cov / spread / spread[:, None]

@@ -9,19 +9,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter import verbs
+from jaxfilter.arguments import specialised
+from jaxfilter.backend.programs import compiled
 from jaxfilter.backend.tracing import is_traced
-from jaxfilter.core.checks import whole_number
+from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.covariates import Covariates
+from jaxfilter.core.loops import window
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module, by_numpy, internal, replace, static
-from jaxfilter.core.results import Result
+from jaxfilter.core.results import Moments, Result
 from jaxfilter.core.status import WARNINGS, Status
+from jaxfilter.core.timeline import NO_LABELS, Labels, Timeline
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
+from jaxfilter.gaussian.auxiliary import auxiliary_residuals
 from jaxfilter.inference.diagnostics import Test, diagnose
-from jaxfilter.inference.summary import summarise
+from jaxfilter.inference.minimise import MOST_MEASURED
+from jaxfilter.inference.summary import Row, flagged, rows_of, summarise
+from jaxfilter.inference.uncertainty import (
+    Estimates,
+    response_deviations,
+    sandwich_errors,
+    sandwich_errors_of_states,
+)
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.models.binding import bound
+from jaxfilter.models.linear import LinearGaussian, as_system
 
 
 class Fit(Module):
@@ -39,6 +53,7 @@ class Fit(Module):
 
     _params: Params
     _errors: Params
+    _correlation: Float[Array, "n n"] | None  # of the free entries, in the order of their names
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
     steps: Int[Array, ""]
@@ -51,7 +66,10 @@ class Fit(Module):
     covariates: Covariates
     free_parameters: int = static()
     fixed: tuple[str, ...] = static()  # the names of the parameters that were held
+    diffuse_states: int = static()
     names: tuple[str, ...] = internal(default=())
+    labels: Labels = internal(default=NO_LABELS, role="transient")
+    builder: Any = internal(default=None, role="transient")  # the user's function, if no family
 
     @property
     def params(self) -> Params:
@@ -75,6 +93,26 @@ class Fit(Module):
         """To compare models with different diffuse states, use `jf.select`."""
         return self.abic + 2 * self.free_parameters
 
+    @property
+    def aicc(self) -> Float[Array, ""]:
+        """AIC corrected for a small sample: that of the values not spent on diffuse states."""
+        k, left = self.free_parameters, self._sample_size - self.free_parameters - 1
+        return (
+            by_numpy(
+                lambda xp, n: xp.where(n > 0, 2 * k * (k + 1) / xp.maximum(n, 1), xp.inf).astype(
+                    n.dtype
+                ),
+                left,
+            )
+            + self.aic
+        )
+
+    @property
+    def bic(self) -> Float[Array, ""]:
+        return self.abic + self.free_parameters * by_numpy(
+            lambda xp, n: xp.log(n), self._sample_size
+        )
+
     def forecast(
         self, steps: int, *, quantiles: Sequence[float] = (), inputs: Any = None, times: Any = None
     ) -> Result:
@@ -90,8 +128,9 @@ class Fit(Module):
         """
         steps = whole_number("steps", steps)
         whole = self._single.covariates.followed_by(inputs, times, steps, self.y.dtype)
+        family = self.family and self.family.covering(Timeline(len(self.y), steps))
         return verbs.forecast(
-            bound(self._unbound, whole, self.y.dtype),
+            bound(self.model if family is None else family.build(self.params), whole, self.y.dtype),
             self.y,
             steps,
             self.method,
@@ -99,33 +138,69 @@ class Fit(Module):
             quantiles=quantiles,
         )
 
-    def components(self, *, quantiles: Sequence[float] = ()) -> dict[str, Result]:
+    def components(
+        self, *, quantiles: Sequence[float] = (), centred: bool | None = None
+    ) -> dict[str, Result]:
         """The family's read-outs given all the data: each component, and their sum as "signal".
 
         Args:
             quantiles: As for `jf.filter`.
+            centred: Whether regressors count from their means, whose effect then joins the trend.
+                That keeps both bands narrow. It is the default for all but `jf.Structural`.
 
         Returns:
             A `jf.Result` for each name, whose `mean` is (T,).
         """
-        names, _, smoothed = self._smoothed(quantiles)
+        names, _, smoothed = self._smoothed(quantiles, centred)
         return {name: _column(smoothed, at) for at, name in enumerate(names)}
 
-    def coefficients(self) -> dict[str, tuple[Float[Array, ""], Float[Array, ""]]]:
-        """The estimate and standard error of each regressor's coefficient."""
-        if not self._family("coefficients").coefficients(self._single.params):
+    def coefficients(self, *, over_time: bool = False) -> dict[str, tuple[Array, Array]]:
+        """The estimate and standard error of each regressor's coefficient.
+
+        Args:
+            over_time: Give them for each time step, and not only the last, as they may drift.
+
+        Returns:
+            A pair for each name.
+        """
+        family, params = self._family("coefficients"), self._single.params
+        if regressors := list(family.estimated_coefficients()):
+            shape = len(self.y), len(regressors)
+            both = params["coefficients"], self._errors["coefficients"]
+            means, errors = (jnp.broadcast_to(x, shape) for x in both)
+        elif family.coefficients(params):
+            names, regressors, smoothed = self._smoothed(())
+            means, errors = smoothed.mean[:, len(names) :], smoothed.std[:, len(names) :]
+        else:
             return {}
-        names, regressors, smoothed = self._smoothed(())
-        means, errors = smoothed.mean[-1, len(names) :], smoothed.std[-1, len(names) :]
+        means, errors = (means.T, errors.T) if over_time else (means[-1], errors[-1])
         return dict(zip(regressors, zip(means, errors, strict=True), strict=True))
 
+    def estimates(self, *, robust: bool = False) -> dict[str, Row]:
+        """Each parameter's entries and each coefficient, by the name that the summary gives it.
+
+        Args:
+            robust: Use sandwich errors, which allow for noise that is not as the model says.
+
+        Returns:
+            The `estimate`, `standard_error`, `z` and two-sided `p_value` of each.
+        """
+        errors = self._single.standard_errors
+        coefficients = self.coefficients() if self.family else {}
+        if flag("robust", robust):
+            errors, coefficients = self._robust(errors, coefficients)
+        return rows_of(self, errors, coefficients)
+
     def filled(self) -> Result:
-        """For a `VARMA`, `y` with each missing value estimated from all the data."""
+        """For a `VARMA` or an `ARIMA`, `y` with each missing value estimated from all the data."""
         if not self._family("filled gaps").noiseless:
             raise TypeError(f"{self.family} has noise, so it fills no gaps as jf.VARMA does")
         model: Any = self._model
         smoothed = verbs.smooth(model, self.y, self.method, key=self.key, readout=model.observation)
-        return _with_known(smoothed, model.observation_offset, self.y)
+        offset = model.observation_offset
+        return _with_known(
+            smoothed, offset[: len(self.y)] if np.ndim(offset) > 1 else offset, self.y
+        )
 
     def impulse_responses(
         self, steps: int, *, orthogonal: bool = False
@@ -142,29 +217,102 @@ class Fit(Module):
         family = self._family("impulse responses")
         return family.impulse_responses(self._single.params, steps, orthogonal=orthogonal)
 
+    def impulse_response_bands(
+        self, steps: int, coverage: float = 0.95, *, orthogonal: bool = False
+    ) -> tuple[Float[Array, "steps+1 n n"], Float[Array, "steps+1 n n"]]:
+        """The central interval of each impulse response, by the delta method.
+
+        Args:
+            steps, orthogonal: As for `impulse_responses`.
+            coverage: The probability inside it.
+
+        Returns:
+            The lower and upper ends.
+        """
+        centre = self.impulse_responses(steps, orthogonal=orthogonal)
+        spread = response_deviations(steps, orthogonal, self._estimates, self.family)
+        return Moments(centre, jnp.where(self.converged, spread**2, jnp.nan)).interval(coverage)[:2]  # type: ignore[return-value]
+
+    def variance_decomposition(self, steps: int) -> Float[Array, "steps n n"]:
+        """What share of a forecast's error variance comes from each orthogonal shock.
+
+        Args:
+            steps: The longest forecast.
+
+        Returns:
+            At [h, i, j], the share of shock j in series i, h + 1 time steps ahead.
+        """
+        responses = self.impulse_responses(whole_number("steps", steps) - 1, orthogonal=True)
+        totals = jnp.cumsum(responses**2, 0)
+        return totals / totals.sum(2, keepdims=True)
+
     def residuals(self) -> Float[Array, "T n"]:
         """Standardised one-step errors. NaN for a value missing or spent on a diffuse state."""
         return self._filtered().residuals
 
-    def diagnostics(self) -> dict[str, Test]:
-        """Tests of the residuals, by name. With several series, each name ends in its column."""
-        if not self.method.gaussian or "residuals" not in (extras := self._filtered().extras):
+    def auxiliary_residuals(self) -> dict[str, Float[Array, "T *k"]]:
+        """Each smoothed noise over its own deviation, by name. Those of `y` are under "noise".
+
+        Past about 3, one points to an outlier in that time step, or to a break on the way to it.
+        A component with several noises has a column for each.
+        """
+        if not isinstance(model := self._model, LinearGaussian):
+            raise TypeError("only a linear model with normal noise has auxiliary residuals")
+        moves, errors = _auxiliary(specialised(model), self.y)
+        names = self.family.noise_names(self.params) if self.family else []
+        if not names and np.any(model.noise_loading is None or model.noise_loading):
+            names = [f"state[{at}]" for at in range(moves.shape[1])]
+        names += [f"noise{column}" for column in self._columns]
+        values = np.hstack([np.asarray(moves)[:, : len(names) - errors.shape[1]], errors])
+        return {
+            x: jnp.asarray(values[:, np.equal(names, x)].squeeze()) for x in dict.fromkeys(names)
+        }
+
+    def diagnostics(self, lags: int | None = None) -> dict[str, Test]:
+        """Tests of the residuals. With several series, each name ends in its column.
+
+        Args:
+            lags: For the Ljung-Box test, up to half the residuals. By default 10, or two seasons.
+
+        Returns:
+            The `statistic` and `p_value` of each test, by name.
+        """
+        method = self.method
+        extras = self._filtered().extras if method.gaussian or method.has_residuals else {}
+        if "residuals" not in extras:
             return {}
-        lags, fitted = self.family.ljung_box_lags() if self.family else (10, None)
+        usual, fitted = self.family.ljung_box_lags() if self.family else (10, None)
         columns = np.asarray(extras["residuals"], float).T
-        if fitted is None:
-            fitted = max(self.free_parameters // len(columns) - 1, 0)  # the scale costs none
+        if fitted is None:  # a scale costs none
+            fitted = max(self.free_parameters // len(columns) - method.gaussian, 0)
+        lags = max(usual, fitted + 3) if lags is None else whole_number("lags", lags)
         return {
             name + (f"[{at}]" if len(columns) > 1 else ""): test
             for at, column in enumerate(columns)
             for name, test in diagnose(column, lags, fitted).items()
+            if method.gaussian or name != "jarque_bera"
         }
 
-    def summary(self) -> str:
-        """A table of the estimates, the criteria and the residual tests."""
-        usable = Status(int(self._single.status)) in (Status.OK, *WARNINGS)
-        coefficients = self.coefficients() if usable and self.family else {}
-        return summarise(self, coefficients, self.diagnostics() if usable else {})
+    def summary(
+        self, *, robust: bool = False, lags: int | None = None, auxiliary: bool = False
+    ) -> str:
+        """A table of the estimates, the criteria and the residual tests.
+
+        Args:
+            robust: As for `estimates`.
+            lags: As for `diagnostics`.
+            auxiliary: Also list the outliers and breaks that `auxiliary_residuals` point to.
+
+        Returns:
+            Plain text.
+        """
+        if Status(int(self._single.status)) not in (Status.OK, *WARNINGS):
+            return summarise(self, {}, {}, [], robust)
+        flags = flagged(self.auxiliary_residuals()) if auxiliary else []
+        tests = self.diagnostics(lags)
+        for at, column in enumerate(self._columns):
+            tests = {name.replace(f"[{at}]", column): test for name, test in tests.items()}
+        return summarise(self, self.estimates(robust=robust), tests, flags, robust)
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) or jnp.ndim(self.status) else self.summary()
@@ -183,6 +331,55 @@ class Fit(Module):
         return self
 
     @property
+    def _sample_size(self) -> Float[Array, ""]:
+        spent, dtype = self.diffuse_states, self.y.dtype
+        return by_numpy(lambda xp, n: xp.asarray(n - spent, dtype), self.observations)
+
+    @property
+    def _columns(self) -> list[str]:
+        """What follows a name to say which series it is of."""
+        names = self.labels.series or range(self.y.shape[1])
+        return [f"[{name}]" if len(names) > 1 else "" for name in names]
+
+    @property
+    def _estimates(self) -> Estimates:
+        if self._correlation is None:
+            raise ValueError(
+                f"this needs the curvature, which is measured for 1 to {MOST_MEASURED} free "
+                f"parameters; the fit has {self.free_parameters:,}"
+            )
+        free = {name: x for name, x in self._params.items() if name not in self.fixed}
+        held, errors = {n: self._params[n] for n in self.fixed}, {n: self._errors[n] for n in free}
+        return Estimates(free, held, errors, self._correlation)
+
+    def _robust(
+        self, errors: Params, coefficients: dict[str, Any]
+    ) -> tuple[Params, dict[str, Any]]:
+        source = self.family or self.builder
+        if source is None or not isinstance(self.method, Kalman):
+            raise TypeError("robust errors need a fit by jf.Kalman, as jf.fit returned it")
+        if self.free_parameters:
+            errors = errors | sandwich_errors(
+                self._estimates, source, self.y, self.covariates, self.method
+            )
+        if not coefficients or "coefficients" in errors:
+            return errors, {}
+        model: Any = specialised(self._model)
+        states = {name: int(np.argmax(w)) for name, w in source.coefficients(self.params).items()}
+        constant = {
+            name: at
+            for name, at in states.items()
+            if model.diffuse[at]
+            and not np.any(model.noise_loading[at])
+            and coefficients[name][1] < np.inf
+        }
+        found = dict.fromkeys(states, np.nan)
+        if constant:
+            own = sandwich_errors_of_states(tuple(constant.values()), model, self.y, self.method)
+            found |= dict(zip(constant, own, strict=True))
+        return errors, {name: (coefficients[name][0], found[name]) for name in states}
+
+    @property
     def _model(self) -> Model:
         return bound(self._unbound, self.covariates, self.y.dtype)
 
@@ -199,10 +396,14 @@ class Fit(Module):
     def _filtered(self) -> Result:
         return verbs.filter(self._model, self.y, self.method, key=self.key, save="mean")
 
-    def _smoothed(self, quantiles: Sequence[float]) -> tuple[list[str], list[str], Result]:
+    def _smoothed(
+        self, quantiles: Sequence[float], centred: bool | None = None
+    ) -> tuple[list[str], list[str], Result]:
         """The names of the read-outs and of the coefficients, and all of them in that order."""
         family, params = self._family("components"), self._single.params
-        named, constant = family.readouts(params), family.coefficients(params)
+        centred = family.centres if centred is None else flag("centred", centred)
+        named = family.centred_readouts(params, len(self.y)) if centred else family.readouts(params)
+        constant = family.coefficients(params)
         if not (rows := [*named.values(), *constant.values()]):
             raise TypeError(f"{family} has no components, as jf.Structural has; use fit.model")
         xp: Any = jnp if is_traced(rows) else np
@@ -210,6 +411,11 @@ class Fit(Module):
         readout = readout[: len(self.y)] if readout.ndim == 3 else readout
         options: Any = {"key": self.key, "save": "var", "quantiles": quantiles, "readout": readout}
         return [*named], [*constant], verbs.smooth(self._model, self.y, self.method, **options)
+
+
+@compiled()
+def _auxiliary(model: LinearGaussian, y: Data) -> tuple[Array, Array]:
+    return auxiliary_residuals(window(as_system(model, y.dtype), 0, len(y)), y)
 
 
 @jax.jit

@@ -12,6 +12,8 @@ from jaxfilter import verbs
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import observations
 from jaxfilter.core.status import ConvergenceWarning, NumericalError, Status
+from jaxfilter.core.timeline import Timeline
+from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import Family, constraints_of
 from jaxfilter.inference.fit import fit
 from jaxfilter.inference.program import values_of
@@ -64,13 +66,14 @@ def select(candidates: Sequence[Family], y: ArrayLike) -> Selection:
         >>> jf.select([jf.Structural(1), jf.Structural(2)], y).aic.shape
         (2,)
     """
-    families = tuple(candidates)
+    families = tuple(map(as_family, candidates))
     if not families or not all(isinstance(family, Family) for family in families):
         raise TypeError(
             f"candidates must be a list of families such as jf.Structural; got {families}"
         )
     series = observations(y).shape[1]
-    examples = (jax.eval_shape(f.build, values_of(constraints_of(f, series))) for f in families)
+    covering = (family.covering(Timeline.of(y)) for family in families)
+    examples = (jax.eval_shape(f.build, values_of(constraints_of(f, series))) for f in covering)
     if not all(isinstance(example, LinearGaussian) for example in examples):
         raise ValueError(
             "candidates must have Gaussian noise; choose the orders first, then the noise"
@@ -89,9 +92,9 @@ def select(candidates: Sequence[Family], y: ArrayLike) -> Selection:
     if len(failures) == len(families):
         raise failures[0]
     runs = {
-        at: (found, verbs.filter(family.build(found.params), found.y, save="mean"))
-        for at, (family, found) in enumerate(zip(families, fits, strict=True))
-        if found is not None
+        at: (found, verbs.filter(found.family.build(found.params), found.y, save="mean"))
+        for at, found in enumerate(fits)
+        if found is not None and found.family
     }
     common = np.all([np.isnan(r.residuals) == np.isnan(f.y) for f, r in runs.values()], axis=(0, 2))
     aic = np.full(len(families), np.inf)

@@ -1,6 +1,7 @@
-"""A fit as plain text."""
+"""A fit as a table of estimates, and as plain text."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,14 +9,62 @@ from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.inference.diagnostics import Test
 
 _MOST_LISTED = 100
+_MOST_FLAGGED = 8
 _TITLES = {
     "ljung_box": "Ljung-Box (independence)",
     "jarque_bera": "Jarque-Bera (normality)",
     "heteroskedasticity": "Variance ratio (stability)",
 }
+_MEANINGS = {"noise": "outlier", "trend": "break in the trend", "slope": "break in the slope"}
 
 
-def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) -> str:
+class Row(NamedTuple):
+    estimate: float
+    standard_error: float
+    z: float
+    p_value: float
+
+    @classmethod
+    def of(cls, estimate: Any, error: Any) -> "Row":
+        """An infinite error means that the data leave the estimate arbitrary."""
+        estimate, error = math.nan if np.isinf(error) else float(estimate), float(error)
+        z = estimate / error if error else math.nan
+        return cls(estimate, error, z, math.erfc(abs(z) / math.sqrt(2)))
+
+
+class Flag(NamedTuple):
+    noise: str
+    row: int
+    residual: float
+
+
+def rows_of(fit: Any, errors: dict[str, Any], coefficients: dict[str, Any]) -> dict[str, Row]:
+    rows: dict[str, Row] = {}
+    for name, values in fit.params.items():
+        places = [name + (str(list(at)) if at else "") for at in np.ndindex(values.shape)]
+        names = (fit.family and fit.family.entry_names(name, fit.labels.series)) or places
+        rows |= dict(zip(names, map(Row.of, np.ravel(values), np.ravel(errors[name])), strict=True))
+    taken = rows.keys() - set(fit.family.estimated_coefficients() if fit.family else ())
+    for name, pair in coefficients.items():
+        rows[f"{name} (regressor)" if name in taken else name] = Row.of(*pair)
+    return rows
+
+
+def flagged(residuals: dict[str, Any], threshold: float = 3.0) -> list[Flag]:
+    """The largest auxiliary residuals. Their neighbours are large too, so each peak counts once."""
+    flags = []
+    for noise, values in residuals.items():
+        if values.ndim > 1:  # among so many, some would be large by chance
+            continue
+        sizes = np.pad(np.nan_to_num(np.abs(np.asarray(values, float))), 1)
+        peaks = (sizes[1:-1] > np.maximum(threshold, sizes[:-2])) & (sizes[1:-1] >= sizes[2:])
+        flags += [Flag(noise, int(row), float(values[row])) for row in np.flatnonzero(peaks)]
+    return sorted(flags, key=lambda flag: -abs(flag.residual))[:_MOST_FLAGGED]
+
+
+def summarise(
+    fit: Any, estimates: dict[str, Row], tests: dict[str, Test], flags: list[Flag], robust: bool
+) -> str:
     status = Status(int(fit.status))
     ending = f"converged in {int(fit.steps)} steps" if status == Status.OK else status.message
     lines = [
@@ -23,29 +72,30 @@ def summarise(fit: Any, coefficients: dict[str, Any], tests: dict[str, Test]) ->
     ]
     if status not in (Status.OK, *WARNINGS):
         return lines[0]
+    criteria = {"ABIC": fit.abic, "AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
     lines.append(
-        f"log-likelihood {float(fit.log_likelihood):.4f}   "
-        f"ABIC {float(fit.abic):.3f}   AIC {float(fit.aic):.3f}"
+        f"log-likelihood {float(fit.log_likelihood):.4f}"
+        + "".join(f"   {name} {float(value):.3f}" for name, value in criteria.items())
     )
-    rows = [
-        (name + (str(list(at)) if at else ""), f"{value:.6g}", _error(fit, name, at))
-        for name, values in fit.params.items()
-        for at, value in np.ndenumerate(np.asarray(values))
-    ]
-    rows += [
-        (name, f"{float(b):.6g}", f"{float(se):.4g}") if np.isfinite(se) else (name, "-", "-")
-        for name, (b, se) in coefficients.items()
-    ]
-    lines += _table(("parameter", "estimate", "std. error"), rows[:_MOST_LISTED])
+    rows = [_cells(name, row) for name, row in estimates.items()]
+    header = "parameter", "estimate", "robust s.e." if robust else "std. error", "z", "p-value"
+    lines += _table(header, rows[:_MOST_LISTED])
     if len(rows) > _MOST_LISTED:
         lines.append(f"... and {len(rows) - _MOST_LISTED:,} more")
     if status == Status.OK and any(row[2] == "-" for row in rows):
         lines.append("- at a bound, or not determined by the data")
     if tests:
         rows = [
-            (_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}") for name, t in tests.items()
+            (_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}", str(t.lags or ""))
+            for name, t in tests.items()
         ]
-        lines += _table(("residual test", "statistic", "p-value"), rows)
+        lines += _table(("residual test", "statistic", "p-value", "lags"), rows)
+    if flags:
+        rows = [
+            (_MEANINGS.get(noise, f"jump in {noise}"), fit.labels.of_row(row), f"{z:.2f}")
+            for noise, row, z in flags
+        ]
+        lines += _table(("auxiliary residual", "at", "z"), rows)
     return "\n".join(lines)
 
 
@@ -54,11 +104,19 @@ def _title(name: str) -> str:
     return _TITLES[test] + bracket + column
 
 
-def _error(fit: Any, name: str, at: tuple[int, ...]) -> str:
-    error = np.asarray(fit.standard_errors[name])[at]
-    return "fixed" if name in fit.fixed else "-" if np.isnan(error) else f"{error:.4g}"
+def _cells(name: str, row: Row) -> tuple[str, ...]:
+    estimate = "-" if math.isnan(row.estimate) else f"{row.estimate:.6g}"
+    if not math.isfinite(row.z):
+        return name, estimate, "-" if row.standard_error else "fixed"
+    return name, estimate, f"{row.standard_error:.4g}", f"{row.z:.2f}", f"{row.p_value:.3f}"
 
 
-def _table(header: tuple[str, str, str], rows: list[tuple[str, str, str]]) -> list[str]:
+def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
     width = max(len(row[0]) for row in (header, *rows))
-    return ["", *(f"{a:<{width}}  {b:>12}  {c:>11}" for a, b, c in (header, *rows))]
+    return [
+        "",
+        *(
+            (f"{name:<{width}}" + "".join(map("  {:>{}}".format, cells, (12, 11, 7, 7)))).rstrip()
+            for name, *cells in (header, *rows)
+        ),
+    ]

@@ -85,7 +85,7 @@ class Kalman(Method):
         return model if isinstance(model, System) else as_system(model, dtype)
 
     def start(self, model: System, key: Key) -> Augmented:
-        return filtering.begin(initial.split(model), initial.diffuse_columns(model), self._options)
+        return filtering.begin(initial.split(model), initial.diffuse_columns(model), self.options)
 
     def step(
         self, model: System, belief: Augmented, y: Observation, t: Time
@@ -112,7 +112,7 @@ class Kalman(Method):
         def of_first(observed: Observed, y: Data, system: System, _: None) -> Array:
             return likelihood.of_first_steps(system, y, observed)
 
-        system, options = self._system(model, y), self._options._replace(checkpoint=checkpoint)
+        system, options = self._system(model, y), self.options._replace(checkpoint=checkpoint)
         # The score would store a vector for each step. JAX's own derivative needs a proper prior.
         if checkpoint and not (any(system.diffuse) or self.concentrate or self.parallel):
             active = until_last(~jnp.isnan(y))
@@ -130,7 +130,7 @@ class Kalman(Method):
         def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
             steps = observe(system, y, observed, _first(length, len(y)))
             _, sums, filtered = filtering.run(
-                steps, self.start(system, None), self._options, save.needs
+                steps, self.start(system, None), self.options, save.needs
             )
             return (
                 save.fields(*filtered.moments),
@@ -144,7 +144,7 @@ class Kalman(Method):
 
     def forecast(self, model: Any, y: Data, steps: int, key: Key, save: Save) -> Result:
         def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
-            end, options = len(y) - steps if length is None else length, self._options
+            end, options = len(y) - steps if length is None else length, self.options
             every = replace(
                 observe(system, y, observed, _first(end + steps, len(y))), readout=system.H
             )
@@ -186,14 +186,14 @@ class Kalman(Method):
             needed = found.imprecise | jnp.isnan(found.log_likelihood)
         found = smoothing.by_factors_if(needed, found, run, observed, y, system, rest)
         if self.burn_in:
-            options = self._options._replace(concentrate=False)
+            options = self.options._replace(concentrate=False)
             total = functools.partial(likelihood.log_likelihood, options=options)
             found = found._replace(log_likelihood=vectorised(total, system, y, observed))
         status = first_failure((found.imprecise, Status.PRECISION_LOST))
         return save.result(found.fields, found.log_likelihood, status, scale)
 
     def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
-        arguments = self._scaled(model, y)[0], y, _first(self.length, len(y)), self._options
+        arguments = self._scaled(model, y)[0], y, _first(self.length, len(y)), self.options
         draws = jax.vmap(functools.partial(posterior_path, *arguments))(jax.random.split(key, n))
         return draws.fields["mean"], first_failure(
             (jnp.isneginf(draws.log_likelihood[0]), Status.IMPOSSIBLE_OBSERVATION),
@@ -212,7 +212,7 @@ class Kalman(Method):
         return first_failure((lost, Status.PRECISION_LOST))
 
     @property
-    def _options(self) -> Options:
+    def options(self) -> Options:
         return Options(self.burn_in, self.concentrate, bool(self.square_root), self.parallel)
 
     def _system(self, model: Any, y: Data) -> System:
@@ -264,7 +264,7 @@ class Kalman(Method):
         system = self._system(model, y)
         if not self.concentrate:
             return system, {}
-        sums = functools.partial(likelihood.plain_sums, options=self._options)
+        sums = functools.partial(likelihood.plain_sums, options=self.options)
         scale = vectorised(sums, system, y).scale()
         covs = {name: getattr(system, name) for name in ("Q", "R", "initial_cov")}
         return replace(system, **jax.tree.map(lambda x: x * scale, covs)), {"scale": scale}
@@ -275,6 +275,11 @@ class Kalman(Method):
             "residuals": jnp.where(counted[:, None], filtered.residuals(), jnp.nan),
             "log_likelihoods": filtered.sums(counted, axis=1).log_likelihood(),
         }
+
+
+def is_plain(method: Method) -> bool:
+    """Whether it is `jf.Kalman()` with no option."""
+    return type(method) is Kalman and method.options == Options() and not method.gate
 
 
 def lean(method: MethodT) -> MethodT:

@@ -23,7 +23,11 @@ Laws = tuple[Distribution, ...]
 
 
 def linear_state_space(
-    system: System, flat: bool, moves: Laws | None = None, errors: Laws | None = None
+    system: System,
+    flat: bool,
+    moves: Laws | None = None,
+    errors: Laws | None = None,
+    observation: Any = None,
 ) -> StateSpace:
     """The noises are standard normal, or independent with the given distributions.
 
@@ -41,7 +45,7 @@ def linear_state_space(
         initial=MultivariateNormal(system.initial_mean, linalg.factor(system.initial_cov)),
         transition=Partial(_transition, (system.F, system.c, loading)),
         transition_noise=Stack(moves) if moves else Normal(jnp.zeros(all_rows(Q).shape[-1], dtype)),
-        observation=Partial(_observation, (system.H, system.d, R), errors),
+        observation=observation or Partial(_observation, (system.H, system.d, R), errors),
     )
     return replace(general, diffuse=system.diffuse).as_state_space(dtype)
 

@@ -38,7 +38,9 @@ def broken(recorded, now):
             is_optional_now = (
                 now[name].get(part, "").startswith(was.replace(", required", ", default "))
             )
-            if now[name].get(part) != was and not (was.endswith(", required") and is_optional_now):
+            is_wider = (was, now[name].get(part)) == ("value", "repeated value")
+            is_wider |= was.endswith(", required") and is_optional_now
+            if now[name].get(part) != was and not is_wider:
                 lines.append(f"{name}: {part} was [{was}], and is [{now[name].get(part, 'gone')}]")
         for part, new in now[name].items():
             if part not in parts and new.endswith("required"):

@@ -10,6 +10,9 @@ from jaxfilter.app.tables.options import ReadOptions
 FORMAT_VERSION = 1
 MAX_FORECAST_STEPS = 100_000
 
+# Marks a key that takes one value or several, whose flag may therefore be repeated.
+REPEATABLE = "repeatable"
+
 Coverage = Annotated[float, Field(gt=0, lt=1, description="Probability inside each band.")]
 ForecastSteps = Annotated[
     int, Field(ge=0, le=MAX_FORECAST_STEPS, title="STEPS", description="Rows to forecast.")
@@ -19,7 +22,7 @@ ForecastSteps = Annotated[
 Orders = int | list[int] | Literal["auto"]
 
 
-def orders_up_to(highest: int) -> BeforeValidator:
+def orders_up_to(highest: int, others: str = "") -> BeforeValidator:
     allowed = {str(order): order for order in range(highest + 1)}
 
     def parse(value: Any) -> Orders:
@@ -28,7 +31,9 @@ def orders_up_to(highest: int) -> BeforeValidator:
         items = value if isinstance(value, list) else str(value).split(",")
         words = [str(item).strip() for item in items]
         if not words or any(word not in allowed for word in words):
-            raise ValueError(f"should be an order from 0 to {highest}, a list of them, or 'auto'")
+            raise ValueError(
+                f"should be an order from 0 to {highest}{others}, a list of them, or 'auto'"
+            )
         orders = sorted({allowed[word] for word in words})
         return orders if len(orders) > 1 else orders[0]
 

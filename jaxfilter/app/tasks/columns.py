@@ -12,6 +12,7 @@ from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.progress import ProgressBar
 from jaxfilter.app.tables.cells import counted, listed, quoted
 from jaxfilter.app.tasks.report import MAX_FIGURES, Report, figure_names
+from jaxfilter.app.terminal import aligned
 
 MAX_OUTPUT_ROWS = 5_000_000
 MAX_PRINTED_COLUMNS = 30
@@ -93,6 +94,16 @@ def heading(names: Sequence[str], times: pd.Index) -> str:
 
 def time_text(time: object) -> str:
     return str(time).removesuffix(" 00:00:00")
+
+
+def forecast_table(future: pd.DataFrame | None, centre: str) -> list[str]:
+    if future is None:
+        return []
+    ends = future.iloc[sorted({0, len(future) - 1}), :3]
+    rows = [
+        [time_text(time), *(f"{value:.6g}" for value in row)] for time, *row in ends.itertuples()
+    ]
+    return ["", *aligned([["forecast", centre, "lower", "upper"], *rows])]
 
 
 def shown_records(results: dict[str, Outcome]) -> tuple[dict[str, dict[str, Any]], list[str]]:

@@ -19,6 +19,7 @@ class Data:
         targets: The series to decompose.
         future: The times to forecast.
         regressors: Finite values for the rows of ``targets`` and then of ``future``.
+        drifting, exposure: Likewise.
         unusable: The rows of ``targets`` that lack a regressor, which the fits take as missing.
         season: Rows per cycle by the dates, or None.
     """
@@ -26,15 +27,20 @@ class Data:
     targets: pd.DataFrame
     future: pd.Index
     regressors: dict[str, np.ndarray]
+    drifting: dict[str, np.ndarray]
+    exposure: np.ndarray | None
     unusable: np.ndarray
     season: float | None
 
 
 def read_data(config: DecomposeConfig, notes: list[str]) -> Data:
-    table = read_source(config, [*config.column, *config.regressor] if config.column else None)
+    roles = config.regressor, config.drifting, [config.exposure] if config.exposure else []
+    given = [name for role in roles for name in role]
+    table = read_source(config, [*config.column, *given] if config.column else None)
     notes.extend(table.notes)
     frame = table.frame
-    names = [find_name(name, frame.columns, "numeric column") for name in config.regressor]
+    found = {name: find_name(name, frame.columns, "numeric column") for name in given}
+    names = list(found.values())
     regressors = frame[list(dict.fromkeys(names))]
     targets = frame.drop(columns=names)
     if targets.columns.empty:
@@ -54,7 +60,10 @@ def read_data(config: DecomposeConfig, notes: list[str]) -> Data:
     if lost := int(targets[unusable].notna().any(axis="columns").sum()):
         notes.append(f"Took {counted(lost, 'row')} as missing, for lack of a regressor's value.")
     values = {name: column.fillna(0.0).to_numpy() for name, column in regressors.items()}
-    return Data(targets, future, values, unusable, table.season)
+    fixed, drifting, exposure = ({found[x]: values[found[x]] for x in role} for role in roles)
+    fixed = {name: column for name, column in fixed.items() if name not in drifting}
+    exposed = next(iter(exposure.values()), None)
+    return Data(targets, future, fixed, drifting, exposed, unusable, table.season)
 
 
 def _rows_before_forecast(targets: pd.DataFrame, regressors: pd.DataFrame, steps: int) -> int:

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from jaxfilter.app.tables.cells import counted
-from jaxfilter.app.tasks.columns import Outcome, heading, shown_records, time_text
+from jaxfilter.app.tasks.columns import Outcome, forecast_table, heading, shown_records
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.terminal import aligned
 
@@ -17,19 +17,28 @@ def summary_lines(results: dict[str, Outcome], data: Data, centre: str) -> list[
     lines = [heading(list(results), data.targets.index), *_choice_table(shown)]
     if len(results) == 1:
         (result,) = results.values()
-        return [*lines, "", *result.text.splitlines(), *_forecast_table(result.future, centre)]
+        return [*lines, "", *result.text.splitlines(), *forecast_table(result.future, centre)]
     return [*lines, "", *_fit_table(shown), *more]
 
 
 def model_name(model: dict[str, Any]) -> str:
     parts = [f"trend {model['trend']}"]
-    if model["seasonal"]:
-        waves = f" ({counted(model['harmonics'], 'harmonic')})" if model["harmonics"] else ""
-        parts.append(f"season {round(model['seasonal'], 2):g}{waves}")
-    if model["ar"]:
-        parts.append(f"AR {model['ar']}")
+    for period, harmonics in seasons_of(model):
+        waves = f" ({counted(harmonics, 'harmonic')})" if harmonics else ""
+        parts.append(f"season {round(period, 2):g}{waves}")
+    parts += [f"{key.upper()} {model[key]}" for key in ("ar", "ma") if model.get(key)]
+    words = "drift", "damped", "cycle", "cycle_period", "holidays", "trading_days", "log", "counts"
+    named = (key.removesuffix("_period").replace("_", " ") for key in words if model.get(key))
+    parts += dict.fromkeys(named)
     parts += [f"{model[key]} {key.replace('_', ' ')}" for key in model if key.endswith("_noise")]
     return ", ".join(parts)
+
+
+def seasons_of(model: dict[str, Any]) -> list[tuple[float, int | None]]:
+    periods, harmonics = model["seasonal"], model["harmonics"]
+    if isinstance(periods, list):
+        return list(zip(periods, harmonics, strict=True))
+    return [(periods, harmonics)] if periods else []
 
 
 def _choice_table(records: dict[str, dict[str, Any]]) -> list[str]:
@@ -49,24 +58,12 @@ def _score(candidate: dict[str, Any]) -> str:
 
 
 def _fit_table(records: dict[str, dict[str, Any]]) -> list[str]:
-    variances = [
-        key
-        for key in ("trend_var", "seasonal_var", "ar_var", "noise_var")
-        if any(key in record["params"] for record in records.values())
-    ]
+    names = {key: np.ndim(x) for record in records.values() for key, x in record["params"].items()}
+    variances = [key for key, axes in names.items() if key.endswith("_var") and not axes]
+    variances.sort(key=lambda key: key == "noise_var")
     rows = [["column", "model", "log-likelihood", *variances]]
     for name, record in records.items():
         params = record["params"]
         values = [f"{float(params[key]):.6g}" if key in params else "" for key in variances]
         rows.append([name, model_name(record["model"]), f"{record['log_likelihood']:.4f}", *values])
     return aligned(rows, left=2)
-
-
-def _forecast_table(future: pd.DataFrame | None, centre: str) -> list[str]:
-    if future is None:
-        return []
-    ends = future.iloc[sorted({0, len(future) - 1})]
-    rows = [
-        [time_text(time), *(f"{value:.6g}" for value in row)] for time, *row in ends.itertuples()
-    ]
-    return ["", *aligned([["forecast", centre, "lower", "upper"], *rows])]

@@ -1,15 +1,24 @@
 """The keys and flags of ``decompose``."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from jaxfilter.app.config.schema import Coverage, ForecastSteps, Orders, TableConfig, orders_up_to
+from jaxfilter.app.config.schema import (
+    REPEATABLE,
+    Coverage,
+    ForecastSteps,
+    Orders,
+    TableConfig,
+    orders_up_to,
+)
 from jaxfilter.app.methods import MAX_PARTICLES
 
 MAX_TREND_ORDER = 3
 MAX_AR_ORDER = 24
+MAX_SEASONS = 6
+LINEAR = "linear"
 
 
 def _parse_period(value: Any) -> int | float | str:
@@ -26,6 +35,43 @@ def _parse_period(value: Any) -> int | float | str:
     return int(period) if period.is_integer() else period
 
 
+def _items(value: Any) -> list[Any]:
+    """Those of a list, each of which may be several with commas between."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return [word.strip() for item in items for word in str(item).split(",")]
+
+
+def _parse_periods(value: Any) -> Any:
+    periods = list(map(_parse_period, _items(value)))
+    if len(periods) == 1:
+        return periods[0]
+    if not 0 < len(set(periods)) == len(periods) <= MAX_SEASONS or {"auto", "none"} & set(periods):
+        raise ValueError(f"should be 'auto', 'none' or up to {MAX_SEASONS} different periods")
+    return periods
+
+
+def _parse_harmonics(value: Any) -> Any:
+    words = [] if value is None else [word.removesuffix(".0") for word in _items(value)]
+    if not all(word.isdecimal() and int(word) > 0 for word in words):
+        raise ValueError("should be a whole number above 0, or one for each season")
+    return list(map(int, words)) if len(words) > 1 else next(map(int, words), None)
+
+
+def _parse_trend(value: Any) -> Any:
+    words = _items(value)
+    if LINEAR not in words:
+        return orders_up_to(MAX_TREND_ORDER, f", '{LINEAR}'").func(value)  # type: ignore[call-arg]
+    others = [_parse_trend(word) for word in sorted(set(words) - {LINEAR, "auto"})]
+    return [*others, LINEAR] if others else LINEAR
+
+
+def _parse_cycle(value: Any) -> Any:
+    periods = [] if value is None else list(map(_parse_period, _items(value)))
+    if len(periods) > 2 or {"auto", "none"} & set(periods) or periods != sorted(periods):
+        raise ValueError("should be a period of at least 2 rows, or the least and the most")
+    return periods or None
+
+
 def _parse_noise(value: Any) -> str:
     name = str(value).strip().lower()
     if name in ("normal", "cauchy", "laplace"):
@@ -40,6 +86,8 @@ def _parse_noise(value: Any) -> str:
 
 
 Noise = Annotated[str, BeforeValidator(_parse_noise)]
+# TOML has dates of its own.
+Times = list[Annotated[str, BeforeValidator(str)]]
 
 
 class DecomposeConfig(TableConfig):
@@ -48,29 +96,69 @@ class DecomposeConfig(TableConfig):
     FILE is a CSV, TSV, Excel or Parquet file, or the name of a bundled data set.
     """
 
-    trend: Annotated[Orders, orders_up_to(MAX_TREND_ORDER)] = Field(
+    log: bool = Field(
+        default=False, description="Model the logarithm, so that the components multiply."
+    )
+    trend: Annotated[
+        int | list[int | Literal["linear"]] | Literal["auto", "linear"],
+        BeforeValidator(_parse_trend),
+    ] = Field(
         default="auto",
         title="ORDER",
-        description="Order of the trend, 0 to 3, or a list such as 1,2,3 to choose from by AIC; "
-        "auto is 1,2.",
+        description="Order of the trend, 0 to 3, or linear for a level and a slope that each "
+        "wander; or a list such as 1,2,linear to choose from by AIC; auto is 1,2.",
     )
-    seasonal: Annotated[int | float | Literal["auto", "none"], BeforeValidator(_parse_period)] = (
-        Field(
-            default="auto",
-            title="PERIOD",
-            description="Rows in a season, or none; auto takes it from the dates.",
-        )
+    drift: bool = Field(default=False, description="Give the trend's steps a mean.")
+    damped: bool = Field(default=False, description="Let the trend's slope die away.")
+    seasonal: Annotated[
+        int | float | list[int | float] | Literal["auto", "none"],
+        BeforeValidator(_parse_periods),
+        REPEATABLE,
+    ] = Field(
+        default="auto",
+        title="PERIOD",
+        description="Rows in a season, or none; repeat for several; auto takes it from the dates.",
     )
-    harmonics: int | None = Field(
-        default=None, ge=1, description="Build the season from this many sine waves."
+    harmonics: Annotated[int | list[int] | None, BeforeValidator(_parse_harmonics)] = Field(
+        default=None,
+        title="NUMBER",
+        description="Build each season from this many sine waves; or a list such as 3,10.",
+    )
+    cycle: bool = Field(default=False, description="Add a damped cycle, and estimate its period.")
+    cycle_period: Annotated[list[float] | None, BeforeValidator(_parse_cycle)] = Field(
+        default=None, title="ROWS", description="Add a cycle of this period, or within LEAST,MOST."
     )
     ar: Annotated[Orders, orders_up_to(MAX_AR_ORDER)] = Field(
         default=0,
         title="ORDER",
         description="Order of an autoregressive component, or a list; auto is 0,1,2.",
     )
+    ma: int = Field(
+        default=0, ge=0, le=MAX_AR_ORDER, title="ORDER", description="Give it a moving average."
+    )
     regressor: list[str] = Field(
         default=[], description="Column that explains the others; repeat for several."
+    )
+    drifting: list[str] = Field(
+        default=[], description="Likewise, with a coefficient that is a random walk."
+    )
+    pulse: Times = Field(default=[], title="TIME", description="An event in this row alone.")
+    step: Times = Field(default=[], title="TIME", description="A lasting change from this row.")
+    slope: Times = Field(default=[], title="TIME", description="A change of slope from this row.")
+    holidays: str | None = Field(
+        default=None,
+        title="COUNTRY",
+        description="Add the holidays of a code such as US or GB-ENG.",
+    )
+    trading_days: bool = Field(
+        default=False, description="Add the effect of how many of each weekday a month has."
+    )
+    counts: bool = Field(default=False, description="Take the values as counts.")
+    distribution: Literal["poisson", "negative_binomial", "binomial"] = Field(
+        default="poisson", description="That of the counts."
+    )
+    exposure: str | None = Field(
+        default=None, title="COLUMN", description="What the counts are out of, or their trials."
     )
     trend_noise: Noise = Field(
         default="normal",
@@ -95,6 +183,20 @@ class DecomposeConfig(TableConfig):
     seed: int = Field(default=0, ge=0, lt=2**32, description="Seed for the particles.")
     forecast: ForecastSteps = 0
     coverage: Coverage = 0.95
+    robust: bool = Field(default=False, description="Give sandwich standard errors too.")
+    lags: int | None = Field(default=None, ge=1, description="Lags of the Ljung-Box test.")
+
+    @model_validator(mode="after")
+    def _refuse_clashes(self) -> Self:
+        if not self.counts and (self.exposure or self.distribution != "poisson"):
+            raise ValueError("--exposure and --distribution need --counts.")
+        if self.counts and (self.log or self.noises):
+            raise ValueError("--counts has its own logarithm and noise; leave out --log and tails.")
+        if self.robust and (self.counts or self.noises):
+            raise ValueError("--robust needs normal noise; leave out --counts and heavy tails.")
+        if self.distribution == "binomial" and self.exposure is None:
+            raise ValueError("Binomial counts need their trials; name that column with --exposure.")
+        return self
 
     @property
     def noises(self) -> dict[str, str]:

@@ -17,6 +17,9 @@ def draw(name: str, result: Outcome, coverage: float) -> Figure:
     plots.points(top, past["return"])
     bottom.set_title(f"Volatility: median and {100 * coverage:.10g}% band")
     plots.line_with_band(bottom, past, "volatility", plots.ESTIMATE)
+    if (future := result.future) is not None:
+        plots.line_with_band(top, future, "forecast", plots.FORECAST)
+        plots.line_with_band(bottom, future, "volatility", plots.FORECAST)
     bottom.set_ylim(bottom=0)
     plots.time_axis(bottom, past.index)
     return figure

@@ -14,10 +14,11 @@ from jaxfilter.app.terminal import aligned
 def run(config: VolatilityConfig, reserve: Reserve) -> Report:
     table = read_source(config, config.column or None)
     frame, names = table.frame, list(table.frame)
-    columns.check_output_size(len(names), len(frame))
-    check_size(jf.Grid(CELLS), len(frame), 1)
+    future = table.future(config.forecast) if config.forecast else frame.index[:0]
+    columns.check_output_size(len(names), len(frame) + len(future))
+    check_size(jf.Grid(CELLS), len(frame) + len(future), 1)
     reserve(figure_names(names).values())
-    results = columns.fit_each(names, lambda name: fit_column(frame[name], config))
+    results = columns.fit_each(names, lambda name: fit_column(frame[name], future, config))
     lines = [columns.heading(names, frame.index), "", *_fit_lines(results)]
     return columns.gathered(results, lines, figure.draw, config.coverage, list(table.notes))
 
@@ -26,9 +27,11 @@ def _fit_lines(results: dict[str, columns.Outcome]) -> list[str]:
     """Describe one column in full, or many in a line each."""
     if len(results) == 1:
         (result,) = results.values()
-        return result.text.replace("StateSpace", "Stochastic volatility", 1).splitlines()
+        lines = result.text.replace("StateSpace", "Stochastic volatility", 1).splitlines()
+        ahead = None if result.future is None else result.future.filter(like="volatility")
+        return lines + columns.forecast_table(ahead, "volatility")
     shown, more = columns.shown_records(results)
-    rows = [["column", "log-likelihood", "phi", "sigma", "beta"]]
+    rows = [["column", "log-likelihood", *next(iter(shown.values()))["params"]]]
     for name, record in shown.items():
         values = [f"{float(value):.6g}" for value in record["params"].values()]
         rows.append([name, f"{record['log_likelihood']:.4f}", *values])

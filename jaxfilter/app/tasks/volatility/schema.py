@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from jaxfilter.app.config.schema import Coverage, TableConfig
+from jaxfilter.app.config.schema import Coverage, ForecastSteps, TableConfig
 
 
 class VolatilityConfig(TableConfig):
@@ -17,4 +17,9 @@ class VolatilityConfig(TableConfig):
         default="prices",
         description="What the columns hold. Prices become 100 x mean-corrected log returns.",
     )
+    errors: Literal["normal", "t"] = Field(
+        default="normal", description="With t, the degrees of freedom are estimated too."
+    )
+    leverage: bool = Field(default=False, description="Let a return move the next volatility.")
+    forecast: ForecastSteps = 0
     coverage: Coverage = 0.95

@@ -1,4 +1,4 @@
-"""Starting values for a VARMA model, from the adaptive estimator."""
+"""Starting values for a VARMA model, from least squares or the adaptive estimator."""
 
 from typing import Any
 
@@ -6,18 +6,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.core import lags, linalg, loops
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data
 from jaxfilter.families.constraints import Parameter
 from jaxfilter.families.family import Params
+from jaxfilter.families.gaps import has_no_gap
+from jaxfilter.families.varma.regression import LagRegression
 from jaxfilter.recursive import varma as recursion
 from jaxfilter.recursive.base import Orders
 from jaxfilter.recursive.prediction_error import MA_PRIOR, PredictionError
 
 # A search that starts close to the unit circle has little slope to follow.
 _AR_RADIUS, _MA_RADIUS = 0.98, 0.9
+# Least squares is close to the maximum already.
+_REGRESSED_RADIUS = 0.998
 
 
 def varma_starts(orders: Orders, parameters: dict[str, Parameter], y: Data) -> list[Params]:
@@ -26,6 +31,7 @@ def varma_starts(orders: Orders, parameters: dict[str, Parameter], y: Data) -> l
     With both an AR and an MA part the likelihood has local maxima, so a second start has no MA.
     """
     standard, centre, scale = _standardised(y, orders.intercept)
+    is_regression, centred = not orders.q and 0 < orders.p < len(y), orders.intercept
     # Without a lag or an intercept it would have no coefficient at all.
     orders = replace(orders, intercept=not orders.p + orders.q)
 
@@ -46,7 +52,16 @@ def varma_starts(orders: Orders, parameters: dict[str, Parameter], y: Data) -> l
             "mean": centre,
         }
 
-    starts = lax.map(estimate, jnp.array([MA_PRIOR, 0][: 1 + bool(orders.p * orders.q)], y.dtype))
+    def adaptive() -> Params:
+        return lax.map(estimate, jnp.array([MA_PRIOR, 0][: 1 + bool(orders.p * orders.q)], y.dtype))
+
+    def regressed() -> Params:
+        ar, cov = LagRegression.of(y, orders.p, centred).least_squares()
+        ar = lags.damped(ar * scale / scale[:, None], _REGRESSED_RADIUS) * scale[:, None] / scale
+        found = {"ar": ar, "ma": ar[:0], "noise_cov": cov, "mean": centre}
+        return {name: value[None] for name, value in found.items()}
+
+    starts = if_any(not is_regression or ~has_no_gap(y), adaptive, regressed)
     guesses = [{name: starts[name][at] for name in parameters} for at in range(len(starts["ar"]))]
     for name, value in guesses[0].items():
         root = jnp.diag(scale) if name == "mean" else linalg.factor(starts["noise_cov"][0])

@@ -1,29 +1,30 @@
 """`jf.VARMA`: several series that depend on their own past values and shocks."""
 
+import itertools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.backend.tracing import full_precision, is_traced
-from jaxfilter.core import linalg
+from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core import lags, linalg
 from jaxfilter.core.checks import flag, real_array, whole_number
 from jaxfilter.core.types import Data
 from jaxfilter.families.constraints import Parameter
-from jaxfilter.families.family import Family, Params, read_params
+from jaxfilter.families.family import Family, Params, Shortcut, read_params
+from jaxfilter.families.gaps import has_no_gap
 from jaxfilter.families.matrix_constraints import (
     CovarianceMatrix,
     Location,
     StableLags,
     refuse_unstable,
 )
-from jaxfilter.families.varma_starts import estimable, varma_starts
+from jaxfilter.families.options import MOST_RESPONSES
+from jaxfilter.families.varma.regression import LagRegression
+from jaxfilter.families.varma.starts import estimable, varma_starts
 from jaxfilter.models.linear import LinearGaussian, knowing
 from jaxfilter.recursive.base import Orders
-
-MOST_RESPONSES = 100_000
 
 
 class VARMA(Orders, Family):
@@ -70,6 +71,19 @@ class VARMA(Orders, Family):
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         return estimable(self, y)
 
+    def shortcut(self, y: Data, gaps: int | None) -> Shortcut | None:
+        if self.q or gaps or not 0 < self.p < len(y):
+            return None
+        data = LagRegression.of(y, self.p, self.intercept)
+        applies = gaps == 0 or has_no_gap(y)
+        return Shortcut(applies, data.log_likelihood, standard_errors=data.standard_errors)
+
+    def entry_names(self, name: str, series: tuple[str, ...]) -> list[str] | None:
+        """As in ar[0, y, x], for the effect on y of x at the first lag."""
+        order = {"ar": [range(self.p)], "ma": [range(self.q)]}.get(name, [])
+        places = itertools.product(*order, *[series] * (1 if name == "mean" else 2))
+        return [f"{name}[{', '.join(map(str, at))}]" for at in places] if series else None
+
     def ljung_box_lags(self) -> tuple[int, int]:
         return 10, self.p + self.q
 
@@ -86,7 +100,7 @@ class VARMA(Orders, Family):
         F, G = self._matrices(params)
         if flag("orthogonal", orthogonal):
             G = G @ linalg.factor(jnp.asarray(params["noise_cov"]))
-        return _responses(F, G, steps)
+        return lags.responses(F, G, np.eye(*G.shape[::-1], dtype=F.dtype), steps)
 
     def _read_all(self, params: Any) -> Params:
         given = params.get("noise_cov") if hasattr(params, "get") else None
@@ -123,8 +137,3 @@ class VARMA(Orders, Family):
             "mean": Location(zeros(series * self.intercept), unit),
         }
         return {name: value for name, value in parameters.items() if value.value.size}
-
-
-@full_precision
-def _responses(F: Array, G: Array, steps: int) -> Float[Array, "steps+1 n n"]:
-    return lax.scan(lambda x, _: (F @ x, x[: G.shape[1]]), jnp.asarray(G), length=steps + 1)[1]

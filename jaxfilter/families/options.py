@@ -1,4 +1,4 @@
-"""Reading the season and the regressors of a structural model."""
+"""Reading the seasons, regressors and priors that families take."""
 
 import math
 import numbers
@@ -14,6 +14,9 @@ from jaxfilter.core.checks import real_array, whole_number
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.matrices import covariance, shaped
 
+MOST_STATES = 2000
+MOST_LAGS = 50
+MOST_RESPONSES = 100_000
 _DEFAULT_HARMONICS = 6
 
 

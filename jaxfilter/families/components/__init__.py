@@ -1,0 +1,1 @@
+"""The library's components, which `jaxfilter.components` exports."""

@@ -1,0 +1,30 @@
+"""Where a series begins, ends and has gaps, for the likelihoods that need it in one piece."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter.backend.sharing import until_last
+from jaxfilter.core.types import Data
+
+
+def gap_bound(y: Float[np.ndarray, "T n"]) -> int:
+    """The incomplete rows between the first value and the last, rounded up to share programs."""
+    absent = np.isnan(y)
+    rows = np.flatnonzero(~absent.all(1))
+    count = int(absent[rows[0] : rows[-1] + 1].any(1).sum()) if rows.size else 0
+    return count and max(8, 1 << (count - 1).bit_length())
+
+
+def from_first_value(y: Data, *others: Any) -> tuple[Bool[Array, " T"], list[Any]]:
+    """The rows up to the last value, once all arrays are turned so that `y` begins with one."""
+    first = jnp.argmax(~jnp.isnan(y).all(1))
+    turned = [jnp.roll(x, -first, 0) for x in (y, *others)]
+    return until_last(~jnp.isnan(turned[0])), turned
+
+
+def has_no_gap(y: Data) -> Bool[Array, ""]:
+    active, (y,) = from_first_value(y)
+    return ~(active & jnp.isnan(y).any(1)).any()

@@ -1,0 +1,1 @@
+"""The Laplace approximation, for a linear Gaussian signal that is seen through counts."""
