@@ -50,6 +50,7 @@ def structural(family, level, **options):
         params |= {"ar": values[len(names) - 1 :]} if "ar" in names else {}
         if "cycle_period" in names:
             params["cycle_period"] = 2 * np.pi / params["cycle_period"]
+            params["cycle_damping"] = min(params["cycle_damping"], 1 - 1e-9)  # it may round to 1
         return params
 
     return family, peer, ours_from
@@ -112,7 +113,7 @@ def report() -> str:
     series, gain = sum(len(names.split()) for names in SERIES.values()), np.array(gains)
     heading = (
         f"{len(gain)} fits of {series} series against statsmodels: {(gain < -0.01).sum()} are over "
-        f"0.01 lower, and {(gain > 0.01).sum()} over 0.01 higher; the least gain is {gain.min():.2g}; "
-        f"{unconverged} did not converge"
+        f"0.01 lower, and {(gain > 0.01).sum()} over 0.01 higher; the least gain is "
+        f"{gain.min():.2g}; {unconverged} did not converge"
     )
     return "\n".join([heading, *lines])

@@ -48,6 +48,10 @@ class Parameter(Module):
         """The inverse of `constrain`."""
         return value / self._unit
 
+    def offset(self, others: dict[str, Any]) -> ArrayLike | None:
+        """What the other parameters add to its constrained value, if anything."""
+        return None
+
     def spacing(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         """The distance over which the likelihood's curvature may change."""
         return jnp.maximum(jnp.abs(free), 1)

@@ -37,6 +37,16 @@ class Location(Measured):
         return _under(self.root, (value - self.value).ravel()).reshape(value.shape)
 
 
+class Intercept(Location):
+    """It is searched at the regressors' `means`, where it is nearly independent of their slopes."""
+
+    means: Float[Array, " k"]
+    slopes: Float[Array, " k"]  # at the start
+
+    def offset(self, others: dict[str, Any]) -> Array | None:
+        return self.means @ (self.slopes - others["coefficients"]) if self.means.size else None
+
+
 class CovarianceMatrix(Measured):
     """(root L)(root L)ᵀ, where L is lower triangular with a positive diagonal."""
 

@@ -37,10 +37,15 @@ class Space(Module):
 
     def constrain(self, x: Float[Array, " k"]) -> Params:
         values = {name: self.parameters[name].constrain(v) for name, v in self.split(x).items()}
-        return {name: values.get(name, p.value) for name, p in self.parameters.items()}
+        return self._shifted({n: values.get(n, p.value) for n, p in self.parameters.items()}, 1)
 
     def unconstrain(self, params: Params) -> Float[Array, " k"]:
+        params = self._shifted(params, -1)
         return _join([parameter.unconstrain(params[name]) for name, parameter in self.free.items()])
+
+    def _shifted(self, params: Params, sign: int) -> Params:
+        offsets = {name: parameter.offset(params) for name, parameter in self.free.items()}
+        return params | {n: params[n] + sign * x for n, x in offsets.items() if x is not None}
 
 
 def _join(arrays: list[Any]) -> Array:

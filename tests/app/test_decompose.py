@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxfilter.app.tables.bundled import load_dataset
+from tests.reference import airline
 
 LEVEL = ("--trend", "1")
 FLOW = load_dataset("nile")["volume"].to_numpy()
@@ -136,3 +137,66 @@ def test_float32(command):
     command("decompose", "nile", *LEVEL, "--precision", "float32")
     variance = results("results/nile")[0]["params"]["noise_var"]
     assert variance == float(np.float32(variance)) == pytest.approx(15098.5, rel=0.02)
+
+
+@pytest.mark.slow
+def test_logs_a_linear_trend_and_events(command):
+    np.exp(airline()).round().to_csv("air.csv", index_label="month")
+    model = "--log", "--trend", "linear", "--pulse", "1960-03", "--trading-days"
+    printed = command("decompose", "air.csv", *model, "--forecast", "24", "--lags", "7")
+    summary, series = results("results/air")
+    column, past = summary["columns"]["y"], series[:144]
+    assert series["forecast"].iloc[-1] == pytest.approx(540, rel=0.03)
+    parts = past[["trend", "seasonal", "pulse_1960-03", "trading_days"]]
+    np.testing.assert_allclose(parts.prod(axis=1), past["signal"])
+    np.testing.assert_allclose(past["adjusted"] * past["seasonal"], past["data"])
+    assert column["estimates"]["pulse_1960-03"]["z"] < -3 and "Monday" in printed
+    assert column["diagnostics"]["ljung_box"]["lags"] == 7
+    assert past["error"].std() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+def test_counts_with_two_seasons_and_an_exposure(command):
+    rng, t = np.random.default_rng(0), np.arange(243)
+    people = rng.integers(500, 1500, 243)
+    rate = 0.02 * np.exp(0.4 * np.cos(2 * np.pi * t / 3) + 0.5 * np.cos(2 * np.pi * t / 20))
+    cases = np.where(t < 240, rng.poisson(people * rate), np.nan)
+    pd.DataFrame({"cases": cases, "people": people}).to_csv("cases.csv", index=False)
+    seasons = "--seasonal", "3", "--seasonal", "20", "--harmonics", "1"
+    command(
+        "decompose",
+        "cases.csv",
+        *LEVEL,
+        *seasons,
+        "--counts",
+        "--exposure",
+        "people",
+        "--forecast",
+        "3",
+    )
+    series = results("results/cases")[1]
+    # A level and two waves from 5000 counts are each known to about 2%.
+    np.testing.assert_allclose(
+        series["signal"].fillna(series["forecast_mean"]), people * rate, 0.15
+    )
+    np.testing.assert_allclose(series["trend"][:240], 0.02, 0.1)
+    assert (series.filter(regex="forecast(_lower|_upper)?$")[240:] % 1 == 0).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message", "code"),
+    [
+        ("--log", "--log needs values above 0, and the one at 3 is 0", 1),
+        ("--counts", "whole and 0 or more, and the one at 5 is 2.5", 1),
+        ("--counts --log", "leave out --log", 2),
+        ("--seasonal 2,4 --harmonics 1,1,1", "one for each", 2),
+        ("--seasonal 2 --seasonal 40", "longer than the series", 2),
+        ("--step 1 --trend 1", "cannot be told apart from trend", 1),
+        ("--step 99", "must be one of the file's times", 2),
+        ("--holidays US", "need a file with dates", 2),
+        ("--trend 1 --damped", "needs a slope", 2),
+    ],
+)
+def test_bad_models_and_values_are_named(command, flags, message, code):
+    pd.DataFrame({"y": [4, 1, 0, 7, 2.5, 3, 8, 2, 6, 1]}).to_csv("y.csv", index=False)
+    assert message in command("decompose", "y.csv", *flags.split(), code=code)

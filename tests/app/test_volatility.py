@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests.reference import reference_path
 
@@ -34,6 +35,37 @@ def test_the_pound_is_within_a_standard_error_of_the_published_values(command):
     record = json.loads(Path("o/summary.json").read_text())["columns"]["USXUK"]
     for name, value in {"phi": 0.978, "sigma": 0.158, "beta": 0.647}.items():
         assert abs(record["params"][name] - value) < record["standard_errors"][name] < 0.1
+
+
+@pytest.mark.slow
+def test_t_errors_leverage_and_a_forecast_against_a_plain_quadrature(command):
+    rng, x, returns = np.random.default_rng(0), 0.0, []
+    for shock in rng.standard_t(8, 200) * 0.75**0.5:
+        returns.append(np.exp(x / 2) * shock)
+        x = 0.9 * x + 0.5 * (-0.6 * shock + 0.8 * rng.normal())
+    pd.DataFrame({"r": returns}).to_csv("r.csv", index=False)
+    options = "--values", "returns", "--errors", "t", "--leverage", "--forecast", "2"
+    command("volatility", "r.csv", *options, "--out", "o")
+    record = json.loads(Path("o/summary.json").read_text())["columns"]["r"]
+    phi, sigma, beta, df, rho = record["params"].values()
+    assert record["converged"] and abs(rho + 0.6) < 3 * record["standard_errors"]["rho"]
+
+    x, total = np.linspace(-8, 8, 500), 0
+    masses = stats.norm.pdf(x, 0, sigma / (1 - phi**2) ** 0.5) * (x[1] - x[0])
+    for y in returns:
+        masses = masses * stats.t.pdf(y, df, 0, beta * np.exp(x / 2) * (1 - 2 / df) ** 0.5)
+        total += np.log(masses.sum())
+        centres = phi * x + sigma * rho * y * np.exp(-x / 2) / beta
+        moves = np.exp(-((x[:, None] - centres) ** 2) / (2 * sigma**2 * (1 - rho**2)))
+        masses = moves @ masses / (moves @ masses).sum()
+    assert record["log_likelihood"] == pytest.approx(total, abs=0.01)
+    ahead = pd.read_csv("o/series.csv").iloc[200]
+    median = np.interp(0.5, masses.cumsum() - masses / 2, x)
+    assert ahead["volatility"] == pytest.approx(beta * np.exp(median / 2), rel=0.01)
+    spread = beta * np.exp(x / 2) * (1 - 2 / df) ** 0.5
+    assert masses @ stats.t.cdf(ahead["forecast_lower"] / spread, df) == pytest.approx(
+        0.025, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,15 @@ def sde(y):
     return jax.value_and_grad(score)(1 + y[0, 0] ** 2)
 
 
+def counts(y):
+    def model(q):
+        return jf.DynamicGLM(jf.components.Trend()).build({"trend_var": q})
+
+    q, y = 1 + y[0, 1] ** 2, jnp.round(3 * abs(y[:, 0]))
+    score = jax.value_and_grad(lambda q: jf.log_likelihood(model(q), y))(q)
+    return score, jf.filter(model(q), y), jf.forecast(model(q), y, 1)
+
+
 PROGRAMS = {name: of_method(name) for name in METHODS} | {
     "structural": structural,
     "SDE": sde,
@@ -71,6 +80,8 @@ PROGRAMS = {name: of_method(name) for name in METHODS} | {
     ),
     "fit": lambda y: jf.fit(jf.Structural(trend=1), y[:, 0]).log_likelihood,
     "fit VARMA": lambda y: jf.fit(jf.VARMA(1, 1), y).log_likelihood,
+    "fit ARIMA": lambda y: jf.fit(jf.ARIMA((1, 1, 0), (0, 0, 1, 2)), y[:, 0]).log_likelihood,
+    "Laplace": counts,
     "adaptive": lambda y: [
         jf.adaptive.least_squares(y[:, 0], y[:, 1]).coefficients,
         jf.adaptive.varma(y, 1, 1).ar,

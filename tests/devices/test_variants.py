@@ -11,7 +11,7 @@ QUICK = ("Extended()", "Particle(n)")
 # These run the same code on every platform.
 SAME = ("Trellis(...)", "Grid(n, bounds)", "adaptive", "daumer", "local ensemble")
 # These take the paths of the others.
-SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)")
+SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)", "Laplace")
 
 
 def cases():
@@ -29,7 +29,7 @@ def test_it_equals_the_cpus_own_program(name, dtype, monkeypatch):
     assert programs[0].as_text() != programs[1].as_text()
     expected, found = (jax.tree.leaves(program.compile()(y)) for program in programs)
     # A search may stop anywhere within its tolerance.
-    share = {"background": 1e-2, "fit": 1e-6, "fit VARMA": 1e-6}.get(
+    share = {"background": 1e-2, "fit": 1e-6, "fit VARMA": 1e-6, "fit ARIMA": 1e-6}.get(
         name, np.finfo(dtype).eps ** 0.5
     )
     assert any(np.isfinite(x).all() and np.any(x) for x in expected)

@@ -1,13 +1,16 @@
 """The VARMA family against statsmodels."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal
 from statsmodels import datasets
+from statsmodels.tsa.api import VAR
 from statsmodels.tsa.statespace.varmax import VARMAX
 
 import jaxfilter as jf
 from jaxfilter.core.lags import companion
+from jaxfilter.families.varma.regression import LagRegression
 from tests.reference import assert_close, random_cov, random_data, reference_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -93,6 +96,28 @@ def test_fits_of_real_and_hard_data():
 def test_fit_of_a_ships_motion_is_as_good_as_statsmodels():
     y = hakusan()
     assert jf.fit(jf.VARMA(1, 1), y).log_likelihood >= best_of(VARMAX(y, order=(1, 1)))
+
+
+@pytest.mark.slow
+def test_a_var_with_no_gaps_takes_the_short_cut_to_the_same_maximum():
+    y = pd.DataFrame(macro()[:, :2], columns=["gdp", "consumption"])
+    fit, peer = jf.fit(jf.VARMA(2), y), VAR(y.to_numpy()).fit(2)
+    model, values = (
+        VARMAX(y.to_numpy(), order=(2, 0)),
+        for_statsmodels(fit.params | {"ma": np.zeros((1, 2, 0))}),
+    )
+    assert fit.converged and fit.log_likelihood >= best_of(model)
+    assert_close(fit.log_likelihood, model.loglike(values))
+    assert "ar[1, consumption, gdp]" in fit.estimates()
+    # Least squares leaves out two of 202 rows, and corrects Σ for its degrees of freedom.
+    assert_close(fit.variance_decomposition(6), peer.fevd(6).decomp.swapaxes(0, 1), 0.02)
+    lower, upper = fit.impulse_response_bands(3, orthogonal=True)
+    np.testing.assert_allclose(
+        (upper - lower) / (2 * 1.959964), peer.irf(3).stderr(orth=True), 0.05
+    )
+    closed = LagRegression.of(fit.y, 2, True).standard_errors(fit.params)
+    for name, errors in fit.standard_errors.items():
+        np.testing.assert_allclose(closed[name], errors, rtol=0.02)
 
 
 def test_bad_parameters_are_named():

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import minimize_scalar
+from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.arima.model import ARIMA
@@ -45,6 +46,14 @@ def test_standard_errors_and_diagnostics_match_statsmodels():
     assert_close(tests["jarque_bera"], jarque_bera(residuals)[:2])
     assert_close(tests["heteroskedasticity"], peer.test_heteroskedasticity("breakvar")[0])
     assert "-633.4646" in str(fit) and "Ljung-Box" in str(fit)
+
+
+@pytest.mark.slow
+def test_sandwich_errors_of_a_regression_are_whites():
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    y, X = 1 + 2 * x + x**2 * noise, np.c_[x, 1 + 0 * x]
+    rows = jf.fit(jf.Structural(0, regressors=X), y).estimates(robust=True)
+    assert_close([rows[name].standard_error for name in ("x0", "x1")], OLS(y, X).fit().HC0_se)
 
 
 def test_a_variance_whose_optimum_is_zero():

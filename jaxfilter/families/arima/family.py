@@ -19,7 +19,7 @@ from jaxfilter.families.constraints import Invertible, Parameter, Stationary, po
 from jaxfilter.families.family import Family, Params, Shortcut, read_params
 from jaxfilter.families.gaps import has_no_gap
 from jaxfilter.families.identification import check_regressors
-from jaxfilter.families.matrix_constraints import Location, refuse_unstable
+from jaxfilter.families.matrix_constraints import Intercept, Location, refuse_unstable
 from jaxfilter.families.options import MOST_LAGS, MOST_RESPONSES, MOST_STATES, read_regressors
 from jaxfilter.gaussian import arma
 from jaxfilter.gaussian.arma import Factor
@@ -96,7 +96,7 @@ class ARIMA(Family):
             "ma": Invertible(zeros(q)),
             "seasonal_ar": Stationary(zeros(P)),
             "seasonal_ma": Invertible(zeros(Q)),
-            "mean": Location(zeros(() if self.intercept else 0), unit(1)),
+            "mean": Intercept(zeros(() if self.intercept else 0), unit(1), zeros(k), zeros(k)),
             "coefficients": Location(zeros(k), unit(k)),
             "noise_var": positive(1.0),
         }
@@ -171,8 +171,9 @@ class ARIMA(Family):
         variance = jnp.nanmean(w**2)
         is_exact = jnp.sqrt(variance) <= 8 * linalg.epsilon(y) * jnp.nanmax(jnp.abs(y))
         root *= jnp.sqrt(variance)
+        means = jnp.mean(X[:, :k], 0, where=~jnp.isnan(w)[:, None])
         shared = {
-            "mean": Location(beta[k:].sum(), linalg.root((root[k:] ** 2).sum()).reshape(1, 1)),
+            "mean": Intercept(beta[k:].sum(), root[k:, k:], means, beta[:k]),
             "coefficients": Location(beta[:k], root[:k, :k]),
         }
         guesses = [
