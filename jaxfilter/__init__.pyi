@@ -19,8 +19,8 @@ from .core.status import ConvergenceWarning as ConvergenceWarning
 from .core.status import NumericalError as NumericalError
 from .core.status import Status as Status
 from .dist.quantiser import quantize as quantize
+from .families.additive import Component as Component
 from .families.arima.family import ARIMA as ARIMA
-from .families.component import Component as Component
 from .families.constraints import bounded as bounded
 from .families.constraints import fixed as fixed
 from .families.constraints import positive as positive

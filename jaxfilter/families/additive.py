@@ -1,4 +1,4 @@
-"""The families that are a sum of components plus white noise."""
+"""Components, and the families that are their sum plus white noise."""
 
 from abc import abstractmethod
 from typing import Any, Self
@@ -9,14 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.pytree import replace
+from jaxfilter.core.pytree import Module, replace
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.core.types import Data
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.families import identification
-from jaxfilter.families.component import Component
 from jaxfilter.families.constraints import positive
 from jaxfilter.families.family import Family, Params, constraints_of, read_params
 from jaxfilter.families.joining import joined, loading_of, placed
@@ -26,6 +25,91 @@ from jaxfilter.models.linear import LinearGaussian, with_rows, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 
 Prior = tuple[Float[Array, " d"], Float[Array, "d d"]]
+
+
+class Component(Module):
+    """One part of a series. Define `parameters` and `block`; `+` then joins it to others.
+
+    A parameter whose name ends in `_var` is a variance, and starts relative to `noise_var`.
+
+    Example:
+        >>> class Level(jf.Component):
+        ...     def parameters(self):
+        ...         return {"level_var": jf.positive(1.0)}
+        ...     def block(self, params):
+        ...         arrays = {"transition": 1, "observation": 1, "observation_cov": 0}
+        ...         Q = params["level_var"]
+        ...         return jf.LinearGaussian(**arrays, transition_cov=Q, diffuse=True)
+        >>> Level() + jf.Structural(trend=0, seasonal=4)
+        level + seasonal
+    """
+
+    @property
+    def name(self) -> str:
+        """Its key in `fit.components()`: by default the name of its class, in lower case."""
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def parameters(self) -> Params:
+        """Each one's constraint and start, as in the `start` of `jf.fit`."""
+
+    @abstractmethod
+    def block(self, params: Params) -> LinearGaussian:
+        """Its F, G, Q, H and prior, as a model of one series. Its R adds to `noise_var`."""
+
+    def candidates(self, y: Data) -> Params:
+        """Starts, with two more leading axes. The best (axis 1) of each group (axis 0) is used."""
+        values = {name: one.value for name, one in constraints_of(self).items()}
+        factors = {name: [0.1, 1, 10] if name.endswith("_var") else [1] for name in values}
+        return {
+            name: np.multiply.outer([factors[name]], np.ones(x.shape)) * x
+            for name, x in values.items()
+        }
+
+    @property
+    def has_one_maximum(self) -> bool:
+        """Whether one search is enough, when no other component has parameters."""
+        return False
+
+    @property
+    def season_length(self) -> float:
+        """The period that the residuals should be tested over, if it has one."""
+        return 0
+
+    @property
+    def frequencies(self) -> tuple[float, ...]:
+        """Those of its unit roots, in cycles for each time step. A trend has 0 for each order."""
+        return ()
+
+    @property
+    def design(self) -> Float[Array, "T k"] | None:
+        """Its regressors, if its states are their coefficients."""
+        return None
+
+    @property
+    def coefficient_states(self) -> dict[str, int]:
+        """For `fit.coefficients()`: names, and the places of those states in its block."""
+        return {}
+
+    @property
+    def laws(self) -> dict[str, Distribution]:
+        """Its noises that are not normal, by the name of their variance."""
+        return {}
+
+    def noise_variances(self, count: int) -> list[str]:
+        """The name of the variance of each of its `count` noises."""
+        return [f"{self.name}_var"] * count
+
+    def covering(self, timeline: Timeline) -> Self:
+        """As for a family."""
+        return self
+
+    def beside(self, others: tuple["Component", ...], place: int) -> Self:
+        """Itself as it joins a sum with these others, `place` of which come before it."""
+        return self
+
+    def __add__(self, other: Any) -> "ComponentSum":
+        return ComponentSum((self,)) + other
 
 
 class Additive(Family):
@@ -204,9 +288,6 @@ class ComponentSum(Additive):
     @property
     def _as_given(self) -> tuple[Component, ...]:
         return self.parts
-
-
-Component.sum_type = ComponentSum
 
 
 def as_family(value: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfilter.backend.tracing import is_traced
-from jaxfilter.families.component import Component
+
+Component = Any  # which imports this module
 
 
 def shares(frequency: float, others: Sequence[float]) -> bool:

@@ -68,11 +68,11 @@ def _trials(grids: list[Params], dtype: Any) -> tuple[Params, dict[str, Bool[Any
     turns = [(-1, 0)] + [(at, m) for at, n in enumerate(members) for m in range(n) if m != n // 2]
     # The two with most groups meet in every pair, and any others go along with the first.
     first, second = np.append(np.sort(groups)[::-1], 1)[:2]
-    searches = np.arange(first * min(second, 2))
+    searches, runner_up = np.arange(first * second), np.argsort(-groups, kind="stable")[1:2]
     owner, member = np.tile(turns, (len(searches), 1)).T
     values, changes = {}, {}
     for at, grid in enumerate(grids):
-        group = searches + (searches // first) * (at != groups.argmax() and groups[at] == first)
+        group = searches // first if at in runner_up else searches
         place = np.where(owner == at, member, members[at] // 2)
         for name, x in grid.items():
             picked = x[group.repeat(len(turns)) % x.shape[0], place % x.shape[1]]

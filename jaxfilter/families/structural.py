@@ -8,8 +8,7 @@ from jaxfilter.core.checks import whole_number
 from jaxfilter.core.pytree import static
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
-from jaxfilter.families.additive import Additive, Prior
-from jaxfilter.families.component import Component
+from jaxfilter.families.additive import Additive, Component, Prior
 from jaxfilter.families.components.regression import Regression
 from jaxfilter.families.components.seasonal import Seasonal
 from jaxfilter.families.components.stationary import ARMA

@@ -10,10 +10,11 @@ from jaxfilter.families.constraints import from_partials
 # A search that starts close to the unit circle has little slope to follow.
 _AR_RADIUS, _MA_RADIUS = 0.98, 0.9
 # The first partial autocorrelations of AR and MA parts that nearly cancel: at a low frequency, at
-# a high one, and at two between. Each may lead to a maximum of its own.
+# a high one, as a smooth trend and at two cycles. Each may lead to a maximum of its own.
 _CANCELLING = (
     ([0.9], [0.7]),
     ([-0.8], [-0.6]),
+    ([0.995, -0.95], [0.9]),
     ([0.7, -0.85], [0.7, -0.6]),
     ([-0.4, -0.85], [-0.4, -0.6]),
 )
@@ -61,7 +62,7 @@ def factor_starts(w: Float[Array, " T"], p: int, q: int, step: int) -> list[Star
     starts = [(ar, ma, left)]
     if p:
         starts.append((_damped(_yule_walker(correlations, p), _AR_RADIUS), 0 * ma, left))
-    for pair in (pair for pair in _CANCELLING if len(pair[0]) <= min(p, q)):
+    for pair in (pair for pair in _CANCELLING if len(pair[0]) <= p and len(pair[1]) <= q):
         partials = (np.pad(x, (0, n - len(x))) for x, n in zip(pair, (p, q), strict=True))
         ar, ma = (from_partials(jnp.asarray(x, w.dtype)) for x in partials)
         starts.append((ar, -ma, left))

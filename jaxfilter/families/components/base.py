@@ -10,7 +10,7 @@ from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
-from jaxfilter.families.component import Component
+from jaxfilter.families.additive import Component
 from jaxfilter.models.linear import LinearGaussian
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.types import Data
-from jaxfilter.families.component import Component
+from jaxfilter.families.additive import Component
 from jaxfilter.families.components.base import Named, block
 from jaxfilter.families.constraints import positive
 from jaxfilter.families.family import Params

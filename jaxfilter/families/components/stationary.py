@@ -11,7 +11,7 @@ from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import whole_number
 from jaxfilter.core.pytree import static
 from jaxfilter.core.types import Data
-from jaxfilter.families.component import Component
+from jaxfilter.families.additive import Component
 from jaxfilter.families.components.base import Named, block, numbers_for
 from jaxfilter.families.constraints import Invertible, Period, bounded, fixed, positive, stationary
 from jaxfilter.families.family import Params
@@ -124,8 +124,11 @@ class ARMA(Named):
         return knowing(model, transition=first * (np.arange(size) < self.p) + shift > 0)
 
     def candidates(self, y: Data) -> Params:
-        """Optima differ in whether it is a cycle."""
-        shapes = np.pad([[0.7, 0], [1.5, -0.7]], ((0, 0), (0, self.p)))[: self.p, None, : self.p]
+        """Optima differ in whether it is no cycle, a slow one or a quick one."""
+        shapes = np.array([[[0.7, 0]] * 3, [[1.5, -0.7]] * 3, [[1, -0.8], [0, -0.8], [-1, -0.8]]])
+        shapes = np.pad(shapes, ((0, 0), (0, 0), (0, self.p)))[
+            : 3 if self.p > 1 else 1, :, : self.p
+        ]
         return super().candidates(y) | ({self._names[0]: shapes} if self.p else {})
 
     @property

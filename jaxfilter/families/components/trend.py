@@ -13,7 +13,7 @@ from jaxfilter.core.pytree import static
 from jaxfilter.core.types import Data
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
-from jaxfilter.families.component import Component
+from jaxfilter.families.additive import Component
 from jaxfilter.families.components.base import Named, block, numbers_for
 from jaxfilter.families.constraints import bounded, positive
 from jaxfilter.families.family import Params
