@@ -120,7 +120,7 @@ def exact_if_skewed(verb, phi, y):
 def assert_near(runs, expected, allowance, dtype):
     assert runs.dtype == dtype
     runs = np.asarray(runs, float)
-    error = runs.std(0, ddof=1) / RUNS**0.5
+    error = runs.std(0, ddof=1) / len(runs) ** 0.5
     rounding = np.finfo(dtype).eps ** 0.5 * (1 + np.abs(expected))
     assert np.all(np.abs(runs.mean(0) - expected) <= 5 * error + allowance + rounding)
 
@@ -150,28 +150,43 @@ def test_a_cell_works_or_is_refused(name, verb, cell, dtype):
     def call(phi, y, key):
         return VERBS[verb](phi, y, method, key)
 
+    def twice(*arguments):
+        return (call(*arguments),) * 2
+
+    def summed(*arguments):
+        runs = jax.vmap(call)(*arguments)
+        return runs.sum(0), runs
+
+    def with_slopes(*arguments):
+        """One program. float64 takes the other order, as in a loss that sums over a batch."""
+        if cell != "grad":
+            return None, jax.vmap(call)(*arguments)
+        if dtype == np.float32:
+            return jax.vmap(jax.jacrev(twice, has_aux=True))(*arguments)
+        slopes, runs = jax.jacrev(summed, has_aux=True)(*arguments)
+        return slopes.T, runs
+
+    count = RUNS if method.needs_key else 3
     with jax.enable_x64(dtype == np.float64):
-        phis, keys = np.full(RUNS, PHI, dtype), jax.random.split(jax.random.key(0), RUNS)
+        phis, keys = np.full(count, PHI, dtype), jax.random.split(jax.random.key(0), count)
         gappy = GAPPY.astype(dtype)
         if cell == "refused":
             with pytest.raises((ValueError, NotImplementedError), match="Trellis"):
                 call(phis[0], gappy, keys[0])
             return
-        batched, slopes = jax.jit(jax.vmap(call)), jax.jit(jax.vmap(jax.jacrev(call)))
-        if dtype == np.float64:  # the other order, as in a loss that sums over a batch
-            slopes = jax.jit(lambda *a: jax.jacrev(lambda *a: batched(*a).sum(0))(*a).T)
         if cell != "grad":
             with pytest.raises(TypeError, match="no derivative"):
                 jax.jacrev(call)(phis[0], gappy, keys[0])
+        batched = jax.jit(with_slopes)
         for y in (COMPLETE, GAPPY):
-            ys = np.tile(y.astype(dtype), (RUNS, 1))
-            runs = batched(phis, ys, keys)
+            slopes, runs = batched(phis, np.tile(y.astype(dtype), (count, 1)), keys)
             assert_near(runs, answer(verb, PHI, y), allowance, dtype)
             if is_skewed:  # the runs are precise enough to rule out the Gaussian answer
                 with pytest.raises(AssertionError):
                     assert_near(runs, exact(verb, PHI, y), allowance, dtype)
             if cell == "grad":
                 slope = (answer(verb, PHI + 1e-5, y) - answer(verb, PHI - 1e-5, y)) / 2e-5
-                assert_near(slopes(phis, ys, keys), slope, allowance, dtype)
-        plain, spread = call(phis[0], gappy, keys[0]), np.std(runs, 0, ddof=1) * RUNS**0.5
-        assert_near(np.stack([plain] * RUNS), np.mean(runs, 0), spread + allowance, dtype)
+                assert_near(slopes, slope, allowance, dtype)
+        if dtype == np.float32:  # each method's own tests make plain calls in float64
+            plain, spread = call(phis[0], gappy, keys[0]), np.std(runs, 0, ddof=1) * count**0.5
+            assert_near(np.stack([plain] * count), np.mean(runs, 0), spread + allowance, dtype)

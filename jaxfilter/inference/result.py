@@ -9,12 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter import verbs
-from jaxfilter.arguments import specialised
-from jaxfilter.backend.programs import compiled
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.covariates import Covariates
-from jaxfilter.core.loops import window
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module, by_numpy, internal, replace, static
@@ -23,19 +20,16 @@ from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.core.timeline import NO_LABELS, Labels, Timeline
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
-from jaxfilter.gaussian.auxiliary import auxiliary_residuals
+from jaxfilter.inference.auxiliary import flagged, named_residuals
 from jaxfilter.inference.diagnostics import Test, diagnose
 from jaxfilter.inference.minimise import MOST_MEASURED
-from jaxfilter.inference.summary import Row, flagged, rows_of, summarise
+from jaxfilter.inference.summary import Row, rows_of, summarise
 from jaxfilter.inference.uncertainty import (
     Estimates,
     response_deviations,
-    sandwich_errors,
-    sandwich_errors_of_states,
+    robust_errors,
 )
-from jaxfilter.methods.kalman import Kalman
 from jaxfilter.models.binding import bound
-from jaxfilter.models.linear import LinearGaussian, as_system
 
 
 class Fit(Module):
@@ -97,21 +91,11 @@ class Fit(Module):
     def aicc(self) -> Float[Array, ""]:
         """AIC corrected for a small sample: that of the values not spent on diffuse states."""
         k, left = self.free_parameters, self._sample_size - self.free_parameters - 1
-        return (
-            by_numpy(
-                lambda xp, n: xp.where(n > 0, 2 * k * (k + 1) / xp.maximum(n, 1), xp.inf).astype(
-                    n.dtype
-                ),
-                left,
-            )
-            + self.aic
-        )
+        return self.aic + 2 * k * (k + 1) / jnp.maximum(left, 0) if k else self.aic
 
     @property
     def bic(self) -> Float[Array, ""]:
-        return self.abic + self.free_parameters * by_numpy(
-            lambda xp, n: xp.log(n), self._sample_size
-        )
+        return self.abic + self.free_parameters * jnp.log(self._sample_size)
 
     def forecast(
         self, steps: int, *, quantiles: Sequence[float] = (), inputs: Any = None, times: Any = None
@@ -188,7 +172,8 @@ class Fit(Module):
         errors = self._single.standard_errors
         coefficients = self.coefficients() if self.family else {}
         if flag("robust", robust):
-            errors, coefficients = self._robust(errors, coefficients)
+            estimates = self._estimates if self.free_parameters else None
+            errors, coefficients = robust_errors(self, self._model, estimates, coefficients)
         return rows_of(self, errors, coefficients)
 
     def filled(self) -> Result:
@@ -256,17 +241,8 @@ class Fit(Module):
         Past about 3, one points to an outlier in that time step, or to a break on the way to it.
         A component with several noises has a column for each.
         """
-        if not isinstance(model := self._model, LinearGaussian):
-            raise TypeError("only a linear model with normal noise has auxiliary residuals")
-        moves, errors = _auxiliary(specialised(model), self.y)
-        names = self.family.noise_names(self.params) if self.family else []
-        if not names and np.any(model.noise_loading is None or model.noise_loading):
-            names = [f"state[{at}]" for at in range(moves.shape[1])]
-        names += [f"noise{column}" for column in self._columns]
-        values = np.hstack([np.asarray(moves)[:, : len(names) - errors.shape[1]], errors])
-        return {
-            x: jnp.asarray(values[:, np.equal(names, x)].squeeze()) for x in dict.fromkeys(names)
-        }
+        names = self.family.noise_names(self._single.params) if self.family else []
+        return named_residuals(self._model, self.y, names, [f"noise{x}" for x in self._columns])
 
     def diagnostics(self, lags: int | None = None) -> dict[str, Test]:
         """Tests of the residuals. With several series, each name ends in its column.
@@ -332,8 +308,7 @@ class Fit(Module):
 
     @property
     def _sample_size(self) -> Float[Array, ""]:
-        spent, dtype = self.diffuse_states, self.y.dtype
-        return by_numpy(lambda xp, n: xp.asarray(n - spent, dtype), self.observations)
+        return (self.observations - self.diffuse_states).astype(self.y.dtype)
 
     @property
     def _columns(self) -> list[str]:
@@ -351,33 +326,6 @@ class Fit(Module):
         free = {name: x for name, x in self._params.items() if name not in self.fixed}
         held, errors = {n: self._params[n] for n in self.fixed}, {n: self._errors[n] for n in free}
         return Estimates(free, held, errors, self._correlation)
-
-    def _robust(
-        self, errors: Params, coefficients: dict[str, Any]
-    ) -> tuple[Params, dict[str, Any]]:
-        source = self.family or self.builder
-        if source is None or not isinstance(self.method, Kalman):
-            raise TypeError("robust errors need a fit by jf.Kalman, as jf.fit returned it")
-        if self.free_parameters:
-            errors = errors | sandwich_errors(
-                self._estimates, source, self.y, self.covariates, self.method
-            )
-        if not coefficients or "coefficients" in errors:
-            return errors, {}
-        model: Any = specialised(self._model)
-        states = {name: int(np.argmax(w)) for name, w in source.coefficients(self.params).items()}
-        constant = {
-            name: at
-            for name, at in states.items()
-            if model.diffuse[at]
-            and not np.any(model.noise_loading[at])
-            and coefficients[name][1] < np.inf
-        }
-        found = dict.fromkeys(states, np.nan)
-        if constant:
-            own = sandwich_errors_of_states(tuple(constant.values()), model, self.y, self.method)
-            found |= dict(zip(constant, own, strict=True))
-        return errors, {name: (coefficients[name][0], found[name]) for name in states}
 
     @property
     def _model(self) -> Model:
@@ -411,11 +359,6 @@ class Fit(Module):
         readout = readout[: len(self.y)] if readout.ndim == 3 else readout
         options: Any = {"key": self.key, "save": "var", "quantiles": quantiles, "readout": readout}
         return [*named], [*constant], verbs.smooth(self._model, self.y, self.method, **options)
-
-
-@compiled()
-def _auxiliary(model: LinearGaussian, y: Data) -> tuple[Array, Array]:
-    return auxiliary_residuals(window(as_system(model, y.dtype), 0, len(y)), y)
 
 
 @jax.jit

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfilter.core.status import WARNINGS, Status
+from jaxfilter.inference.auxiliary import Flag
 from jaxfilter.inference.diagnostics import Test
 
 _MOST_LISTED = 100
-_MOST_FLAGGED = 8
 _TITLES = {
     "ljung_box": "Ljung-Box (independence)",
     "jarque_bera": "Jarque-Bera (normality)",
@@ -32,12 +32,6 @@ class Row(NamedTuple):
         return cls(estimate, error, z, math.erfc(abs(z) / math.sqrt(2)))
 
 
-class Flag(NamedTuple):
-    noise: str
-    row: int
-    residual: float
-
-
 def rows_of(fit: Any, errors: dict[str, Any], coefficients: dict[str, Any]) -> dict[str, Row]:
     rows: dict[str, Row] = {}
     for name, values in fit.params.items():
@@ -48,18 +42,6 @@ def rows_of(fit: Any, errors: dict[str, Any], coefficients: dict[str, Any]) -> d
     for name, pair in coefficients.items():
         rows[f"{name} (regressor)" if name in taken else name] = Row.of(*pair)
     return rows
-
-
-def flagged(residuals: dict[str, Any], threshold: float = 3.0) -> list[Flag]:
-    """The largest auxiliary residuals. Their neighbours are large too, so each peak counts once."""
-    flags = []
-    for noise, values in residuals.items():
-        if values.ndim > 1:  # among so many, some would be large by chance
-            continue
-        sizes = np.pad(np.nan_to_num(np.abs(np.asarray(values, float))), 1)
-        peaks = (sizes[1:-1] > np.maximum(threshold, sizes[:-2])) & (sizes[1:-1] >= sizes[2:])
-        flags += [Flag(noise, int(row), float(values[row])) for row in np.flatnonzero(peaks)]
-    return sorted(flags, key=lambda flag: -abs(flag.residual))[:_MOST_FLAGGED]
 
 
 def summarise(

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxfilter import verbs
+from jaxfilter.arguments import specialised
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import linalg
 from jaxfilter.core.covariates import Covariates
@@ -18,7 +19,7 @@ from jaxfilter.core.method import Method
 from jaxfilter.core.pytree import Module, replace
 from jaxfilter.core.types import Data
 from jaxfilter.families.family import Family, Params
-from jaxfilter.methods.kalman import lean
+from jaxfilter.methods.kalman import Kalman, lean
 from jaxfilter.models.binding import bound
 from jaxfilter.models.linear import LinearGaussian, initial_moments
 
@@ -46,8 +47,29 @@ class Estimates(Module):
         return jnp.sqrt((self.along(function, root.T) ** 2).sum(0))
 
 
+def robust_errors(
+    fit: Any, model: Any, estimates: Estimates | None, coefficients: dict[str, Any]
+) -> tuple[Params, dict[str, Any]]:
+    """Those of the parameters, and the coefficients with theirs. One that drifts has none."""
+    source, errors = fit.family or fit.builder, fit.standard_errors
+    if source is None or not isinstance(fit.method, Kalman):
+        raise TypeError("robust errors need a fit by jf.Kalman, as jf.fit returned it")
+    if estimates is not None:
+        errors |= _sandwich(estimates, source, fit.y, fit.covariates, fit.method)
+    if not coefficients or "coefficients" in errors:
+        return errors, {}
+    states = {name: int(np.argmax(w)) for name, w in source.coefficients(fit.params).items()}
+    is_constant = np.array(model.diffuse) & ~np.any(model.noise_loading, 1)
+    usable = {n: at for n, at in states.items() if is_constant[at] and coefficients[n][1] < np.inf}
+    found = dict.fromkeys(states, np.nan)
+    if usable:
+        own = _sandwich_of_states(tuple(usable.values()), specialised(model), fit.y, fit.method)
+        found |= dict(zip(usable, own, strict=True))
+    return errors, {name: (coefficients[name][0], found[name]) for name in states}
+
+
 @compiled()
-def sandwich_errors(
+def _sandwich(
     estimates: Estimates, source: Any, y: Data, covariates: Covariates, method: Method
 ) -> Params:
     """White's (1982): the inverse information on both sides of the scores' sum of squares."""
@@ -61,7 +83,7 @@ def sandwich_errors(
 
 
 @compiled(settings=1)
-def sandwich_errors_of_states(
+def _sandwich_of_states(
     states: tuple[int, ...], model: LinearGaussian, y: Data, method: Method
 ) -> Float[Array, " k"]:
     """The same for constant diffuse states, taken as parameters at their estimates."""

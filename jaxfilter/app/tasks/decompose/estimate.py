@@ -17,7 +17,7 @@ from jaxfilter.app.tasks.decompose.noises import method_for
 from jaxfilter.app.tasks.decompose.rows import future_rows, past_rows
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.core.pytree import replace
-from jaxfilter.inference.summary import flagged
+from jaxfilter.inference.auxiliary import flagged
 
 
 def decompose_column(
