@@ -49,5 +49,7 @@ def damped(lags: Float[Array, "p n n"], limit: ArrayLike) -> Float[Array, "p n n
     """Scale all eigenvalues of the companion alike, so that none is larger than `limit`."""
     if not len(lags):
         return lags
+    if lags.size == 1:
+        return lags * (limit / jnp.maximum(jnp.abs(lax.stop_gradient(lags)), limit))
     share = limit / jnp.maximum(spectral_radius(companion(lax.stop_gradient(lags))), limit)
     return lags * share ** jnp.arange(1, len(lags) + 1, dtype=lags.dtype)[:, None, None]

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend.sharing import until_last
@@ -23,6 +24,15 @@ def from_first_value(y: Data, *others: Any) -> tuple[Bool[Array, " T"], list[Any
     first = jnp.argmax(~jnp.isnan(y).all(1))
     turned = [jnp.roll(x, -first, 0) for x in (y, *others)]
     return until_last(~jnp.isnan(turned[0])), turned
+
+
+def bridged(y: Float[Array, "T 1"]) -> Float[Array, "T 1"]:
+    """With a straight line across each gap. The ends stay NaN."""
+    times, absent = jnp.arange(len(y))[:, None], jnp.isnan(y)
+    before = lax.cummax(jnp.where(absent, 0, times))
+    after = lax.cummin(jnp.where(absent, len(y) - 1, times), reverse=True)
+    share = ((times - before) / jnp.maximum(after - before, 1)).astype(y.dtype)
+    return y[before, 0] + share * (y[after, 0] - y[before, 0])
 
 
 def has_no_gap(y: Data) -> Bool[Array, ""]:

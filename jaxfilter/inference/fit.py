@@ -1,5 +1,6 @@
 """`jf.fit`: maximum likelihood by gradient, in one compiled program."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxfilter.arguments import arguments, specialised
 from jaxfilter.backend.staging import stage
 from jaxfilter.backend.tracing import full_precision, is_traced
 from jaxfilter.core import checks
+from jaxfilter.core.checks import default_float
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
@@ -81,7 +83,8 @@ def fit(
 
     if family is not None:
         build: Any = family
-        example = jax.eval_shape(_example, family, values_of(parameters), covariates, y)
+        leaves, structure = jax.tree.flatten((family, values_of(parameters), covariates, y))
+        example = _outline(structure, tuple(map(jax.typeof, leaves)), default_float())
     elif callable(model) and covariates.rows:
         build = stage(lambda p: frozen(model(p), covariates, y.dtype), values_of(parameters))
         example = jax.eval_shape(lambda f, p: ready(f(p)), build, values_of(parameters))
@@ -109,7 +112,7 @@ def fit(
         data = lengths.resized(y, size, np.nan) if size and fits else y
         space = Space(parameters)
         result = run_fit(gaps, estimator, build, space, starts, data, covariates, known, key)
-        data = lengths.cut(result.y, len(y)) if fits else result.y
+        data = jax.device_put(y) if fits else result.y  # which need not wait for the program
         # JAX sorts the keys of a dict, and the user's order reads better.
         return replace(result, names=tuple(parameters), y=data, method=method)
 
@@ -122,9 +125,15 @@ def fit(
     return replace(result, labels=Labels.of(given), builder=None if family else build)
 
 
-def _example(family: Family, params: Params, covariates: Covariates, y: Data) -> Model:
-    """It is no closure, so that JAX remembers its shapes."""
-    return specialised(bound(family.build(params), covariates, y.dtype), y.dtype)
+@functools.lru_cache(256)
+def _outline(structure: Any, types: tuple[Any, ...], _: np.dtype) -> Model:
+    """A family's model, with shapes for its arrays. Tracing it takes longer than a small fit."""
+
+    def model(family: Family, params: Params, covariates: Covariates, y: Data) -> Model:
+        return specialised(bound(family.build(params), covariates, y.dtype), y.dtype)
+
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+    return jax.eval_shape(model, *structure.unflatten(shapes))
 
 
 def _read_starts(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core import lags, linalg
 from jaxfilter.core.checks import flag, whole_number
@@ -17,7 +18,7 @@ from jaxfilter.families.arima.likelihood import Differenced
 from jaxfilter.families.arima.starts import factor_starts, regressed
 from jaxfilter.families.constraints import Invertible, Parameter, Stationary, positive
 from jaxfilter.families.family import Family, Params, Shortcut, read_params
-from jaxfilter.families.gaps import has_no_gap
+from jaxfilter.families.gaps import bridged, has_no_gap
 from jaxfilter.families.identification import check_regressors
 from jaxfilter.families.matrix_constraints import Intercept, Location, refuse_unstable
 from jaxfilter.families.options import MOST_LAGS, MOST_RESPONSES, MOST_STATES, read_regressors
@@ -155,14 +156,18 @@ class ARIMA(Family):
         check_regressors(columns, {"the mean": np.ones((len(X), int(self.intercept)))})
 
     def initial_guesses(self, y: Data, fixed: Params) -> list[Params]:
-        rows = jnp.hstack([y, self._design(y)])
-        # Where gaps leave no difference whole, the series with straight lines across them serves.
-        times, seen = jnp.arange(len(y), dtype=y.dtype), ~jnp.isnan(y[:, 0])
-        order = jnp.argsort(~seen, stable=True)[jnp.minimum(jnp.arange(len(y)), seen.sum() - 1)]
-        rows = jnp.pad(rows, ((0, 1), (0, 0)), constant_values=jnp.nan)
-        lines = rows.at[:-1, 0].set(jnp.interp(times, times[order], y[order, 0], jnp.nan, jnp.nan))
-        whole, filled = (arma.applied(self._differences, x) for x in (rows, lines))
-        rows = jnp.where((~jnp.isnan(whole[:, 0])).sum() > rows.shape[1] + 3, whole, filled)
+        def differenced(y: Data) -> Float[Array, "T 1+k"]:
+            rows = jnp.hstack([y, self._design(y)])
+            # Even too short a series must leave one row.
+            padding = max(self._degrees[1] + 1 - len(y), 0)
+            return arma.applied(self._differences, jnp.pad(rows, ((0, padding), (0, 0))))
+
+        # Where gaps leave too few differences, the series with straight lines across them serves.
+        whole = differenced(y)
+        is_sparse = (~jnp.isnan(whole[:, 0])).sum() <= whole.shape[1] + 3
+        rows = if_any(
+            is_sparse, lambda: jnp.where(is_sparse, differenced(bridged(y)), whole), lambda: whole
+        )
         X = jnp.hstack([jnp.nan_to_num(rows[:, 1:]), jnp.ones_like(rows[:, : self.intercept])])
         beta, root, w = regressed(rows[:, 0], X)
         (p, _, q), (P, _, Q, s), k = self.order, self.seasonal, len(self.regressor_names)

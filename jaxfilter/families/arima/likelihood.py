@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core.types import Data
-from jaxfilter.families.gaps import from_first_value
+from jaxfilter.families.gaps import bridged, from_first_value
 from jaxfilter.gaussian import arma
 from jaxfilter.gaussian.arma import Factor
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
@@ -29,9 +28,8 @@ class Differenced(NamedTuple):
     @classmethod
     def of(cls, y: Data, X: Float[Array, "T k"], by: Sequence[Factor], gaps: int) -> "Differenced":
         active, (y, X) = from_first_value(y, X)
-        absent, values = jnp.isnan(y[:, 0]), y[:, 0]
-        if gaps:  # the value before keeps more digits than 0 would
-            values = values[lax.cummax(jnp.where(absent, 0, jnp.arange(len(y))))]
+        # A line across a gap keeps more digits than 0 would.
+        absent, values = jnp.isnan(y[:, 0]), (bridged(y) if gaps else y)[:, 0]
         pulses = (absent & active)[:, None] & (jnp.cumsum(absent)[:, None] == 1 + jnp.arange(gaps))
         w, X, pulses = (
             arma.applied(by, x.astype(y.dtype)) for x in (jnp.nan_to_num(values), X, pulses)
