@@ -177,8 +177,13 @@ def test_a_cell_works_or_is_refused(name, verb, cell, dtype):
         if cell != "grad":
             with pytest.raises(TypeError, match="no derivative"):
                 jax.jacrev(call)(phis[0], gappy, keys[0])
-        batched = jax.jit(with_slopes)
-        for y in (COMPLETE, GAPPY):
+        # A random search runs for longer than it compiles, so it repays optimising.
+        options = (
+            {"xla_backend_optimization_level": 1} if verb == "fit" and method.needs_key else {}
+        )
+        batched = jax.jit(with_slopes, compiler_options=options)
+        # Only the Kalman filter has a path of its own for a batch with no gaps.
+        for y in (COMPLETE, GAPPY) if isinstance(method, jf.Kalman) else (GAPPY,):
             slopes, runs = batched(phis, np.tile(y.astype(dtype), (count, 1)), keys)
             assert_near(runs, answer(verb, PHI, y), allowance, dtype)
             if is_skewed:  # the runs are precise enough to rule out the Gaussian answer

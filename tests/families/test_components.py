@@ -245,6 +245,16 @@ def test_clarks_trend_and_cycle():
 
 
 @pytest.mark.slow
+def test_trading_days_in_hardware_sales_match_statsmodels():
+    table = reference_table("tsss/WHARD.csv")
+    y, days = np.log(table["value"].to_numpy()), TradingDays(table["month"])
+    fit = jf.fit(Trend(2) + Seasonal(12) + days, y)
+    options = {"seasonal": 12, "exog": days.regressors, "mle_regression": False}
+    peer = UnobservedComponents(y, "smooth trend", use_exact_diffuse=True, **options).fit(disp=0)
+    assert 0 <= fit.log_likelihood - peer.llf < 1e-3
+
+
+@pytest.mark.slow
 def test_a_cycle_and_a_damped_slope_are_found_within_their_errors():
     family = Trend(2, damped=True) + Cycle()
     truth = {"trend_var": 0.02, "cycle_var": 0.5, "noise_var": 0.5, "trend_damping": 0.9}
