@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +17,9 @@ _CACHE = Path(__file__).parent.parent / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 
 os.environ.setdefault("XDG_CACHE_HOME", str(_CACHE.parent))
+
+# Tracing makes millions of objects that live on, and collecting among them frees little.
+gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 
