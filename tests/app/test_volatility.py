@@ -39,7 +39,7 @@ def test_the_pound_is_within_a_standard_error_of_the_published_values(command):
 
 @pytest.mark.slow
 def test_t_errors_leverage_and_a_forecast_against_a_plain_quadrature(command, monkeypatch):
-    monkeypatch.setattr("jaxfilter.app.tasks.volatility.estimate.CELLS", 60)
+    monkeypatch.setattr("jaxfilter.app.tasks.volatility.estimate.CELLS", 120)
     rng, x, returns = np.random.default_rng(0), 0.0, []
     for shock in rng.standard_t(8, 200) * 0.75**0.5:
         returns.append(np.exp(x / 2) * shock)

@@ -31,7 +31,9 @@ def fit_column(column: pd.Series, future: pd.Index, config: VolatilityConfig) ->
         returns = returns - returns.mean() if config.values == "prices" else returns
         with np.errstate(over="ignore"):  # What float32 cannot hold is refused by the fit.
             y = returns.to_numpy().astype(config.precision)
-        method, whole = jf.Grid(CELLS), np.pad(y, (0, len(future)), constant_values=np.nan)
+        # Leverage needs a new kernel in each row, whose cost is the square of the cells.
+        method = jf.Grid(CELLS // 2 if config.leverage else CELLS)
+        whole = np.pad(y, (0, len(future)), constant_values=np.nan)
         before = np.pad(whole[:-1], (1, 0), constant_values=np.nan) if config.leverage else None
         inputs = None if before is None else before[: len(y)]
         with estimates.collected_warnings():  # The fit's status repeats them.
