@@ -8,10 +8,6 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 10_000
 MAX_CELLS = 25_000_000
 
-# More absent rows than both of these allow point to a mistyped date, not to a gap in the record.
-ABSENT_ROWS_ALWAYS_ALLOWED = 1_000
-MAX_ABSENT_ROWS_PER_ROW = 10
-
 
 def check_bytes(size: int, limit: int) -> None:
     if size > limit:

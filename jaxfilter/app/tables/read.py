@@ -9,11 +9,12 @@ import pandas as pd
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import counted, find_name, is_unnamed, listed, quoted
 from jaxfilter.app.tables.files import read_cells
-from jaxfilter.app.tables.grid import arrange, continue_index
+from jaxfilter.app.tables.grid import arrange
 from jaxfilter.app.tables.numbers import NumberReader
 from jaxfilter.app.tables.options import ReadOptions
 from jaxfilter.app.tables.time_column import choose_time
 from jaxfilter.app.tables.times import read_times
+from jaxfilter.labelled.arranging import continue_index
 
 _DETECT_EVERYTHING = ReadOptions()
 
@@ -34,7 +35,10 @@ class Table:
 
     def future(self, steps: int) -> pd.Index:
         """Return the index of the next ``steps`` rows; irregular times go on by the median gap."""
-        return continue_index(self.frame.index, steps)
+        try:
+            return continue_index(self.frame.index, steps)
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
 
 def read_table(

@@ -1,0 +1,1 @@
+"""Series and frames that carry their own times: pandas in, pandas out."""
