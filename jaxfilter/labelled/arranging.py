@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxfilter.labelled.clocks import on_one_clock
 from jaxfilter.labelled.spacing import Spacing, find_spacing
 
 # More absent rows than both of these allow point to a mistyped date, not to a gap in the record.
@@ -53,7 +54,7 @@ def regularised(frame: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, fl
 
 def lay_out(times: pd.Index, notes: list[str], regular: bool = True) -> Layout:
     """Place times on their grid, or only sort them if they need not be ``regular``."""
-    times = _checked(times)
+    times = on_one_clock(_checked(times), notes)
     order = np.arange(len(times))
     if not times.is_monotonic_increasing:
         order = times.argsort(kind="stable")
@@ -62,7 +63,7 @@ def lay_out(times: pd.Index, notes: list[str], regular: bool = True) -> Layout:
     repeats = np.flatnonzero(times.array[1:] == times.array[:-1])
     if regular and len(repeats):
         pair = slice(repeats[0], repeats[0] + 2)
-        raise RepeatedTimesError("Two rows have the same time, {}", times[pair], order[pair])
+        raise RepeatedTimesError("Two rows have the same time, {}", times[pair], [*order[pair]])
     in_order = np.arange(len(times))
     if len(repeats):
         return Layout(times, order, in_order, None)

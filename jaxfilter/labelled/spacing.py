@@ -190,9 +190,9 @@ def _by_opening_hours(days: np.ndarray, clock: np.ndarray, plain: Spacing) -> Sp
     counts = np.bincount(slot)
     is_usual = counts >= max(2, len(open_days) / 2)
     if plain.uneven.any():
-        fits = is_usual.all()  # A rare time that is also off the step is a stray one.
+        fits = bool(is_usual.all())  # A rare time that is also off the step is a stray one.
     else:
-        fits = is_usual.mean() > 0.7 and len(slots) < 0.9 * (plain.season or 0)
+        fits = float(is_usual.mean()) > 0.7 and len(slots) < 0.9 * (plain.season or 0)
     if not fits:
         return None
     # Two weeks show which days of the week are always closed; less can show only a weekend.

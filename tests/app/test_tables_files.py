@@ -189,6 +189,6 @@ def test_bad_paths(tmp_path):
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS"])
 def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1)
-    for content in (CLEAN, EXPECTED.to_parquet(), workbook(Data=[["x", "y"], [1, 2]])):
+    for content in (CLEAN, EXPECTED.to_parquet(), workbook(Data=[["x", "y"], [1, 2], [3, 4]])):
         with pytest.raises(InputError, match="the limit"):
             read(content)

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import pandas as pd
@@ -15,17 +15,25 @@ MISSING_SPELLINGS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing"}
     | {"-", "--", "–", "—", ".", "..", "...", "?", ":", "\\n"}
 )
-
-# The line on which a row starts, and its cells.
-Row = tuple[int, list[str]]
+# What statistical offices put after a value: provisional, estimated, break in series and so on.
+FLAG = r"(?: [bcdefnprsuz]{1,3}| ?\([bepr]\)| ?\([BEPR]\)| ?\*{1,3})"
+ROW_ORDER = "pass --time none if the rows are one series, in order and evenly spaced"
+_ROWS_PER_BLOCK = 100_000
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Named columns indexed by line number: text, or numbers and dates where the file has types."""
+    """Named columns indexed by line number: text, or numbers and dates where the file has types.
+
+    Attributes:
+        excel_epoch: The date of day 0, if the file is a workbook.
+        is_across: Whether time ran across, so that the columns are now series, time and value.
+    """
 
     frame: pd.DataFrame
     delimiter: str | None = None
+    excel_epoch: str | None = None
+    is_across: bool = False
 
 
 def is_text(column: pd.Series) -> bool:
@@ -36,10 +44,20 @@ def blank_missing(column: pd.Series, missing: frozenset[str]) -> pd.Series:
     """Return text with plain digits and spaces, and NA for every spelling of a missing value."""
     if not is_text(column):
         return column
-    if column.str.contains(r"[^\x00-\x7f]").any():
-        column = column.map(plain, na_action="ignore").astype(TEXT)
-    column = column.str.strip()
-    return column.mask(column.str.lower().isin(missing))
+    blocks = []
+    for block in in_blocks(column):
+        if block.str.contains(r"[^\x00-\x7f]").any():
+            block = block.map(plain, na_action="ignore").astype(TEXT)
+        block = block.str.strip()
+        is_missing = block.str.lower().isin(missing) | block.str.fullmatch(f":{FLAG}", na=False)
+        blocks.append(block.mask(is_missing))
+    return pd.concat(blocks).set_axis(column.index)
+
+
+def in_blocks(column: pd.Series) -> Iterator[pd.Series]:
+    """Yield a column in parts, so that the copies made of its text stay small."""
+    for start in range(0, len(column), _ROWS_PER_BLOCK):
+        yield column.iloc[start : start + _ROWS_PER_BLOCK]
 
 
 def plain(text: str) -> str:
@@ -80,8 +98,8 @@ def find_name(wanted: str, names: Iterable[str], kind: str = "column") -> str:
 
 def first_cell(column: pd.Series, where: pd.Series) -> str:
     """Begin a message about the first cell that ``where`` marks."""
-    line = where.idxmax()
-    return f"Line {line}, column {column.name!r}: {quoted(column[line])}"
+    at = where.argmax()
+    return f"Line {column.index[at]}, column {column.name!r}: {quoted(column.iloc[at])}"
 
 
 def quoted(value: object) -> str:

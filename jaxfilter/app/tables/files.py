@@ -2,6 +2,7 @@
 
 import difflib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -9,42 +10,50 @@ import pandas as pd
 from jaxfilter.app import datasets
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
+from jaxfilter.app.tables.archives import ZIP_START, unpacked
+from jaxfilter.app.tables.body import find_table
 from jaxfilter.app.tables.cells import MISSING_SPELLINGS, Cells, blank_missing, plain
-from jaxfilter.app.tables.header import find_table
+from jaxfilter.app.tables.ids import id_columns
 from jaxfilter.app.tables.options import ReadOptions
+from jaxfilter.app.tables.parquet import read_parquet
 from jaxfilter.app.tables.text import read_text
-from jaxfilter.app.tables.typed_files import read_excel, read_parquet
-
-_UNREAD_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel workbook; save it as plain .xlsx",
-    b"\x1f\x8b": "is compressed; unpack it first",
-    b"%PDF": "is a PDF; export the table as CSV",
-}
+from jaxfilter.app.tables.workbooks import XLS_START, read_workbook
 
 
 def read_cells(source: str | os.PathLike[str], options: ReadOptions, notes: list[str]) -> Cells:
     """Return the table in a file or bundled data set, with NA in its missing cells."""
-    name = os.fspath(source)
-    content = _read_bytes(name)
     missing = MISSING_SPELLINGS | {plain(word).strip().lower() for word in options.missing}
-    for start, problem in _UNREAD_FORMATS.items():
-        if content.startswith(start):
-            raise InputError(f"{name!r} {problem}.")
+    cells = _read_format(os.fspath(source), missing, options, notes)
+    ids = ["series"] if cells.is_across else id_columns(options.id, cells.frame.columns)
+    # Each column is let go as it is replaced, so that the text is never held twice.
+    columns, cells = dict(cells.frame.items()), replace(cells, frame=pd.DataFrame())
+    for name in columns:
+        # As the name of a series, NA is Namibia.
+        columns[name] = blank_missing(columns[name], frozenset({""}) if name in ids else missing)
+    return replace(cells, frame=pd.DataFrame(columns, copy=False))
+
+
+def _read_format(
+    name: str, missing: frozenset[str], options: ReadOptions, notes: list[str]
+) -> Cells:
+    content = unpacked(_read_bytes(name), notes)
+    if not content:
+        raise InputError(f"{name!r} is empty.")
+    if content.startswith(b"%PDF"):
+        raise InputError(f"{name!r} is a PDF; export the table as CSV.")
 
     # The content decides, since exports often carry the wrong extension.
-    delimiter = None
-    is_workbook = content.startswith(b"PK\x03\x04")
-    if options.sheet is not None and not is_workbook:
+    delimiter = epoch = None
+    if content.startswith((ZIP_START, XLS_START)):
+        rows, epoch = read_workbook(content, options, notes)
+    elif options.sheet is not None:
         raise InputError(f"{name!r} is not an Excel workbook; leave out --sheet.")
-    if is_workbook:
-        frame = find_table(read_excel(content, options, notes), None, missing, notes)
     elif content.startswith(b"PAR1") and b"\x00" in content:
-        frame = read_parquet(content, notes)
+        return Cells(read_parquet(content, notes))
     else:
         rows, delimiter = read_text(content, options, notes)
-        frame = find_table(rows, delimiter, missing, notes)
-    columns = {name: blank_missing(column, missing) for name, column in frame.items()}
-    return Cells(pd.DataFrame(columns), delimiter)
+    del content  # Making the columns needs the room.
+    return replace(find_table(rows, delimiter, missing, options, notes), excel_epoch=epoch)
 
 
 def _read_bytes(name: str) -> bytes:
@@ -62,8 +71,6 @@ def _read_bytes(name: str) -> bytes:
     except OSError as error:
         raise InputError(f"Cannot read {name!r}: {error.strerror}.") from None
     limits.check_bytes(len(content), limits.MAX_BYTES)
-    if not content:
-        raise InputError(f"{name!r} is empty.")
     return content
 
 

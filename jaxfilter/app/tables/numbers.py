@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import Cells, first_cell, is_text
+from jaxfilter.app.tables.cells import FLAG, Cells, first_cell, in_blocks, is_text
 from jaxfilter.app.tables.options import ReadOptions
 
 _CURRENCY = "[$€£¥]"
@@ -33,15 +33,18 @@ class NumberReader:
         # -999 also stands for -999.0.
         codes = pd.Series([word.replace(",", ".") for word in options.missing], dtype=object)
         self._missing_codes = pd.to_numeric(codes, errors="coerce").dropna().to_numpy(float)
+        # The columns read so far in which a number had a flag.
+        self.flagged: set[str] = set()
 
     def is_numeric(self, column: pd.Series) -> bool:
         """Say whether at least half of the filled cells are numbers."""
         if not is_text(column):
             return pd.api.types.is_numeric_dtype(column) and column.notna().any()
-        if _plain_floats(column) is not None:
-            return column.notna().any()
-        filled = column.dropna()
-        text = _undecorated(filled.iloc[:: max(len(filled) // 1000, 1)])
+        filled = np.flatnonzero(column.notna())
+        sample = column.iloc[filled[:: max(len(filled) // 1000, 1)]]
+        if _plain_floats(sample) is not None:
+            return len(sample) > 0
+        text = _undecorated(sample)
         return len(text) > 0 and (_fits(text, ".") | _fits(text, ",")).mean() >= 0.5
 
     def read(self, column: pd.Series) -> pd.Series:
@@ -49,7 +52,9 @@ class NumberReader:
         if pd.api.types.is_datetime64_any_dtype(column):
             raise InputError(f"Column {column.name!r} holds dates, not numbers; choose another.")
         values = self._parse(column) if is_text(column) else column
-        values = values.mask(values.isin(self._missing_codes))
+        with np.errstate(over="ignore"):
+            codes = self._missing_codes.astype(values.dtype)
+        values = values.mask(values.isin(codes)).astype("float64")
         if np.isinf(values).any():
             raise _not_a_number(column, np.isinf(values))
         return values
@@ -59,6 +64,8 @@ class NumberReader:
         values = _plain_floats(column)
         if values is not None and self._point_is_certain():
             return pd.Series(values, column.index, name=column.name)
+        if column.str.contains(f"{FLAG}$").any():
+            self.flagged.add(str(column.name))
         text = _undecorated(column)
         mark = self._decimal or self._detect_mark(text)
         stray = text.notna() & ~_fits(text, mark)
@@ -70,10 +77,7 @@ class NumberReader:
                     f"correct it or pass --decimal {other!r}."
                 )
             raise _not_a_number(column, stray)
-        digits = text.str.replace(rf"^\+|[^-+\deE{mark}]", "", regex=True)
-        # Arrow rounds to the nearest float, which pandas' own parser does not always do.
-        values = digits.str.replace(",", ".").astype("float64[pyarrow]")
-        return pd.Series(values.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+        return pd.concat(_floats(block, mark) for block in in_blocks(text))
 
     def _point_is_certain(self) -> bool:
         return self._decimal == "." or (not self._decimal and self._cells.delimiter in (",", " "))
@@ -114,6 +118,13 @@ def _plain_floats(text: pd.Series) -> np.ndarray | None:
     return floats if np.isnan(floats).sum() == values.null_count else None
 
 
+def _floats(text: pd.Series, mark: str) -> pd.Series:
+    digits = text.str.replace(rf"^\+|[^-+\deE{mark}]", "", regex=True)
+    # Arrow rounds to the nearest float, which pandas' own parser does not always do.
+    values = digits.str.replace(",", ".").astype("float64[pyarrow]")
+    return pd.Series(values.to_numpy(float, na_value=np.nan), text.index, name=text.name)
+
+
 def _evident_mark(text: pd.Series) -> str | None:
     """Return the decimal mark that most cells need, if any cell can be read only one way."""
     point, comma = _fits(text, "."), _fits(text, ",")
@@ -133,10 +144,11 @@ def _fits(text: pd.Series, mark: str) -> pd.Series:
 
 
 def _undecorated(text: pd.Series) -> pd.Series:
-    """Drop currency and per cent signs, and rewrite accountants' negatives and true or false."""
+    """Drop flags, currency and per cent signs; rewrite accountants' negatives and true or false."""
     if not text.str.contains(r"[^-\d.,]|-$").any():
         return text
     for pattern, replacement in (
+        (rf"(\d){FLAG}$", r"\1"),
         (rf"^([-(]?){_CURRENCY} ?", r"\1"),
         (rf" ?(?:%|{_CURRENCY})$", ""),
         (r"^\(([\d.,' ]+)\)$", r"-\1"),

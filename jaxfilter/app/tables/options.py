@@ -11,6 +11,12 @@ class ReadOptions(BaseModel):
     time: str | None = Field(
         default=None, description="Name of the time column, or 'none' to use the row order."
     )
+    id: str | None = Field(
+        default=None,
+        min_length=1,
+        title="COLUMN",
+        description="Column that names each row's series, in a table of several.",
+    )
     date_format: str | None = Field(
         default=None, description="How dates are written, such as %d/%m/%Y."
     )
@@ -23,3 +29,6 @@ class ReadOptions(BaseModel):
     missing: list[str] = Field(
         default=[], description="Extra spelling of a missing value, such as -999."
     )
+
+
+DETECT_EVERYTHING = ReadOptions()

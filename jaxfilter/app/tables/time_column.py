@@ -2,19 +2,26 @@
 
 import re
 from collections.abc import Collection
+from itertools import islice, takewhile
 
 import pandas as pd
 
-from jaxfilter.app.tables.cells import find_name, is_text, is_unnamed
+from jaxfilter.app.tables.cells import TEXT, find_name, is_text, is_unnamed
+from jaxfilter.app.tables.date_parts import month_numbers
 from jaxfilter.app.tables.dates import looks_like_date
 from jaxfilter.app.tables.numbers import NumberReader
 
 DATE_NAMES = frozenset({"date", "datetime", "timestamp", "ds", "datum", "fecha"})
 _YEAR_NAMES = frozenset({"year", "yr", "jahr", "année", "año"})
-_TIME_NAMES = DATE_NAMES | _YEAR_NAMES | {"time", "zeit"}
+_TIME_NAMES = DATE_NAMES | _YEAR_NAMES | {"time", "zeit", "time_period"}
+WEEK_NAMES = frozenset({"week", "wk", "yearweek", "year_week", "epiweek", "yyyyww"})
 # These also name measurements (t for temperature), so their values must run in order as well.
-_LOOSE_NAMES = frozenset({"t", "step", "period", "quarter", "month", "week", "day", "hour"})
-_PART_NAMES = {"qtr": "quarter", "mon": "month", "monat": "month", "quartal": "quarter"}
+_LOOSE_NAMES = WEEK_NAMES | {"t", "step", "period", "quarter", "month", "day", "hour"}
+_PART_NAMES = {
+    **{"qtr": "quarter", "quartal": "quarter", "mon": "month", "monat": "month"},
+    **{"wk": "week", "woche": "week", "hr": "hour", "hour ending": "hour", "stunde": "hour"},
+}
+_SAMPLE_ROWS = 100_000
 
 
 def has_time_name(name: str) -> bool:
@@ -30,12 +37,13 @@ def choose_time(
 ) -> dict[str, str]:
     """Return the names of the time columns by role, or nothing if the table has no time.
 
-    The roles are "time", perhaps with "clock"; or "year" with "quarter" or "month" and so on.
+    The roles are "time", perhaps with "clock" or "hour"; or "year" with "month" and so on.
     Columns in ``values`` were asked for as data, and so are not candidates.
     """
     if asked is not None and asked.casefold() == "none":
         return {}
     names = [name for name in frame if name not in values and frame[name].notna().any()]
+    frame = frame.head(_SAMPLE_ROWS)
     name = None
     if asked is not None:
         name = find_name(asked, frame.columns)
@@ -43,13 +51,27 @@ def choose_time(
         name = _detect(frame, names, numbers, has_format)
     if name is None:
         return {}
-    if name.casefold() in _YEAR_NAMES and (parts := _date_parts(names)):
+    by_role = {_PART_NAMES.get(other.casefold(), other.casefold()): other for other in names}
+    if name.casefold() in _YEAR_NAMES and (parts := _parts_of_year(frame, name, by_role)):
         return {"year": name, **parts}
-    clocks = [other for other in names if other != name and _holds_clock_times(frame[other])]
     # Beside distinct dates, a column of clock times is a measurement, such as sunrise.
-    if clocks and is_text(frame[name]) and frame[name].dropna().duplicated().any():
-        return {"time": name, "clock": clocks[0]}
+    times = frame[name].dropna()
+    if times.duplicated().any():
+        clocks = [other for other in names if other != name and _holds_clock_times(frame[other])]
+        if clocks and (is_text(times) or _holds_whole_days(times)):
+            return {"time": name, "clock": clocks[0]}
+        if by_role.get("hour", name) != name and _holds_whole_days(times):
+            return {"time": name, **_leading(by_role, ("hour", "minute"))}
     return {"time": name}
+
+
+def season_of_labels(frame: pd.DataFrame) -> float | None:
+    """Return 12 if a column names one month after another."""
+    for _, column in frame.items():
+        if is_text(column) and month_numbers(column.head(2)).notna().sum() == 2:
+            steps = month_numbers(column).diff().iloc[1:] % 12
+            return 12.0 if (steps == 1).all() else None
+    return None
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -63,8 +85,23 @@ def _detect(
     frame: pd.DataFrame, names: list[str], numbers: NumberReader, has_format: bool
 ) -> str | None:
     dated = [name for name in names if holds_dates(frame[name])]
-    if dated:
-        return next(filter(has_time_name, dated), dated[0])
+    distinct = {name: frame[name].nunique() for name in dated}
+    if varying := [name for name in dated if distinct[name] > 1]:
+        fullest = (name for name in varying if 2 * distinct[name] >= max(distinct.values()))
+        return next(filter(has_time_name, varying), next(fullest))
+    # A date that never changes says when the file was made, unless the rows are times of that day.
+    fixed = next(filter(has_time_name, dated), dated[0]) if dated else None
+    if fixed and (len(frame) == 1 or any(_holds_clock_times(frame[name]) for name in names)):
+        return fixed
+    return (
+        _detect_numbers(frame, [name for name in names if name not in dated], numbers, has_format)
+        or fixed
+    )
+
+
+def _detect_numbers(
+    frame: pd.DataFrame, names: list[str], numbers: NumberReader, has_format: bool
+) -> str | None:
     for group in (DATE_NAMES, _YEAR_NAMES, _TIME_NAMES):
         for name in names:
             if name.casefold() in group:
@@ -76,7 +113,19 @@ def _detect(
             return name
         if (named or first) and numbers.is_numeric(column) and _counts_up(column, name, named):
             return name
-    return None
+    return next((name for name in names if _counts_in_each_series(frame, name)), None)
+
+
+def _counts_in_each_series(frame: pd.DataFrame, name: str) -> bool:
+    """Say whether a column such as t counts the rows of each label, as it does in a long table."""
+    if name.casefold() not in ("t", "step"):
+        return False
+    steps = pd.to_numeric(frame[name], errors="coerce").astype(float)
+    labels = (column for _, column in frame.drop(columns=name).items() if is_text(column))
+    return any(
+        (steps.groupby(label.to_numpy(object, na_value="")).diff() == 1).mean() > 0.6
+        for label in islice(labels, 20)
+    )
 
 
 def _counts_up(column: pd.Series, name: str, named: bool) -> bool:
@@ -100,14 +149,35 @@ def _is_counter_name(name: str) -> bool:
     return name.casefold() in ("index", "id", "obs", "row", "i", "k", "n", "#")
 
 
-def _date_parts(names: list[str]) -> dict[str, str]:
-    by_role = {_PART_NAMES.get(name.casefold(), name.casefold()): name for name in names}
-    parts: dict[str, str] = {}
-    for role in ("month", "day", "hour", "minute"):
-        if role not in by_role:
-            break
-        parts[role] = by_role[role]
-    return parts or {role: by_role[role] for role in ("quarter",) if role in by_role}
+def _parts_of_year(frame: pd.DataFrame, year: str, by_role: dict[str, str]) -> dict[str, str]:
+    """Return the columns that divide the year, by role."""
+    parts = _leading(by_role, ("month", "day", "hour", "minute")) or _leading(by_role, ("quarter",))
+    if "day" in parts or not frame.duplicated([year, *parts.values()]).any():
+        return parts
+    if "week" in by_role and (not parts or frame[by_role["week"]].nunique() > 6):
+        return {"week": by_role["week"]}
+    if "period" in by_role and not parts:
+        periods = frame[by_role["period"]].dropna().astype(TEXT).str.removesuffix(".0")
+        for role, count in (("quarter", 4), ("month", 12)):
+            numbered = set(periods.str.lstrip("0")) == set(map(str, range(1, count + 1)))
+            if numbered or periods.str.fullmatch(rf"(?i){role[0]}\d\d?").all():
+                return {role: by_role["period"]}
+        if month_numbers(periods).notna().all():
+            return {"month": by_role["period"]}
+    return parts
+
+
+def _leading(by_role: dict[str, str], roles: tuple[str, ...]) -> dict[str, str]:
+    return {role: by_role[role] for role in takewhile(by_role.__contains__, roles)}
+
+
+def _holds_whole_days(column: pd.Series) -> bool:
+    if is_text(column):
+        timed = column.str.removesuffix(" 00:00:00").str.contains(":").any()
+        return not timed and (holds_dates(column) or str(column.name).casefold() in DATE_NAMES)
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return (column == column.dt.normalize()).all()
+    return str(column.name).casefold() in DATE_NAMES
 
 
 def _holds_clock_times(column: pd.Series) -> bool:

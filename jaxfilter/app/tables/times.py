@@ -1,118 +1,110 @@
 """Turning the chosen time columns into one series of dates or numbers."""
 
+import re
+
 import pandas as pd
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import TEXT, first_cell, is_text
-from jaxfilter.app.tables.dates import MONTHS, read_dates, without_zone
+from jaxfilter.app.tables.cells import ROW_ORDER, TEXT, Cells, is_text, is_unnamed
+from jaxfilter.app.tables.date_parts import from_parts, time_of_day
+from jaxfilter.app.tables.dates import FISCAL_YEAR, read_dates, without_zone
 from jaxfilter.app.tables.numbers import NumberReader
-from jaxfilter.app.tables.time_column import DATE_NAMES, has_time_name
+from jaxfilter.app.tables.time_codes import from_numbers
+from jaxfilter.app.tables.time_column import has_time_name
 
-_PART_RANGES = {
-    "year": (1000, 9999),
-    "quarter": (1, 4),
-    "month": (1, 12),
-    "day": (1, 31),
-    "hour": (0, 24),
-    "minute": (0, 59),
-}
-# Lowest and highest value, unit, origin and name of the ways programs write dates as counts.
-_DATE_COUNTS = (
-    (1e4, 8e4, "D", "1899-12-30", "Excel day numbers"),
-    (1e8, 4e9, "s", "1970-01-01", "Unix seconds"),
-    (1e11, 4e12, "ms", "1970-01-01", "Unix milliseconds"),
-    (1e14, 4e15, "us", "1970-01-01", "Unix microseconds"),
-    (1e17, 4e18, "ns", "1970-01-01", "Unix nanoseconds"),
-)
-_LARGEST_EXACT_FLOAT = 2**53
+# Adding 1/24 to a day number, row after row, drifts by less than this in a century.
+_DRIFT = pd.Timedelta(milliseconds=50)
 
 
 def read_times(
-    frame: pd.DataFrame,
+    cells: Cells,
     roles: dict[str, str],
     numbers: NumberReader,
     date_format: str | None,
+    mixed: bool,
     notes: list[str],
 ) -> pd.Series:
-    """Return the time of each line as a named series of dates, whole numbers or floats."""
-    for name in roles.values():
-        if frame[name].isna().any():
+    """Return the time of each line as a named series of dates, whole numbers or floats.
+
+    With ``mixed``, years, months and days may share the column, as several series do.
+    """
+    columns = {role: cells.frame[name] for role, name in roles.items()}
+    for column in columns.values():
+        if column.isna().any():
             raise InputError(
-                f"Line {frame[name].isna().idxmax()} has no time in column {name!r}; "
-                "fill it in, remove the row, or pass --time none."
+                f"Line {column.isna().idxmax()} has no time in column {column.name!r}; "
+                f"fill it in, remove the row, or {ROW_ORDER}."
             )
-    if "year" in roles:
+    if "year" in roles or "hour" in roles:
         notes.append(f"Made dates from the columns {', '.join(roles.values())}.")
-        return _from_parts({role: frame[name] for role, name in roles.items()}).rename("date")
-    name = roles["time"]
-    column = frame[name]
+    if "year" in roles:
+        return from_parts(columns).dt.as_unit("us").rename("date")
+    name, column = roles["time"], columns["time"]
     if "clock" in roles:
-        day = column.str.removesuffix(" 00:00:00")  # Excel gives every date a time of day.
-        column = (day + " " + frame[roles["clock"]]).rename(name)
+        # Excel and Parquet give every date a time of day.
+        day = column.astype(TEXT).str.removesuffix(" 00:00:00")
+        column = (day + " " + columns["clock"]).rename(name)
+    times = _read_column(column, cells, numbers, date_format, mixed, notes)
+    if times.dtype.kind == "M":
+        if "hour" in roles:
+            times = times + time_of_day(columns)
+        times = _without_drift(times, "s" if cells.excel_epoch else "min", notes)
+        if times.dt.unit != "ns" or (times.dt.nanosecond == 0).all():
+            times = times.dt.as_unit("us")
+    return times.rename("time" if is_unnamed(name) else name)
+
+
+def _read_column(
+    column: pd.Series,
+    cells: Cells,
+    numbers: NumberReader,
+    date_format: str | None,
+    mixed: bool,
+    notes: list[str],
+) -> pd.Series:
     if pd.api.types.is_datetime64_any_dtype(column):
-        if column.dt.tz is not None:
-            column = without_zone(column.dt.tz_localize(None), column.dt.tz_convert(None), notes)
-        return column
+        if column.dt.tz is None:
+            return column
+        return without_zone(column.dt.tz_localize(None), column.dt.tz_convert(None), notes)
     if date_format is not None:
         text = column if is_text(column) else column.astype(TEXT).str.removesuffix(".0")
-        return read_dates(text, date_format, notes).rename(name)
-    if not numbers.is_numeric(column):
-        return read_dates(column, None, notes).rename(name)
-    if is_text(column) and column.str.fullmatch(r"(?:0[1-9]|1[0-2])\.\d{4}").all():
-        return read_dates(column, None, notes).rename(name)  # 01.2020 is a month.
-    if not has_time_name(name):
-        notes.append(f"Took {name!r} as the time; --time none reads it as data.")
-    return _from_numbers(numbers.read(column), notes).rename(name)
+        return read_dates(text, date_format, notes)
+    if is_text(column):
+        if (years := _fiscal_years(column, notes)) is not None:
+            return years
+        if (
+            not numbers.is_numeric(column)
+            or column.str.fullmatch(r"(?:0[1-9]|1[0-2])\.\d{4}").all()  # 01.2020 is a month.
+            or (mixed and column.str.match(r"(?i)\d{4}[-/ qm]").any())
+        ):
+            return read_dates(column, None, notes, mixed)
+    if not has_time_name(str(column.name)):
+        notes.append(f"Took {column.name!r} as the time; --time none reads it as data.")
+    return from_numbers(numbers.read(column), cells.excel_epoch or "1899-12-30", notes)
 
 
-def _from_numbers(values: pd.Series, notes: list[str]) -> pd.Series:
-    name = str(values.name)
-    if values.isna().any():
-        raise InputError(f"Line {values.isna().idxmax()} has no time in column {name!r}.")
-    whole = (values % 1 == 0).all()
-    named_as_date = name.casefold() in DATE_NAMES
-    for scale, form in ((10**4, "%Y%m%d"), (10**2, "%Y%m")):
-        if whole and values.between(1700 * scale, 2200 * scale).all():
-            text = values.astype("int64").astype(TEXT)
-            valid = pd.to_datetime(text, format=form, errors="coerce").notna()
-            if valid.all() or (named_as_date and valid.mean() > 0.5):
-                notes.append(f"Read {name!r} as dates written {form}.")
-                return read_dates(text, form, notes)
-    for low, high, unit, origin, label in _DATE_COUNTS:
-        named = named_as_date or (unit != "D" and name.casefold() == "time")
-        if named and values.between(low, high).all():
-            notes.append(f"Read {name!r} as {label}.")
-            dates = pd.to_datetime(values, unit=unit, origin=pd.Timestamp(origin))
-            # Floats this large cannot hold finer steps.
-            return dates.dt.round("s" if unit == "D" else "us").dt.as_unit("us")
-    too_large = values.abs() > _LARGEST_EXACT_FLOAT
-    if too_large.any():
-        raise InputError(f"{first_cell(values, too_large)} is too large a time; pass --time none.")
-    return values.astype("int64") if whole else values
+def _fiscal_years(column: pd.Series, notes: list[str]) -> pd.Series | None:
+    """Return the first year of each span such as 2000-01 or FY2000/2001, if all are such."""
+    if not column.str.fullmatch(FISCAL_YEAR).all():
+        return None
+    years = {}
+    for text in column.unique():
+        first, *second = re.findall(r"\d+", text)
+        if second and int(second[0]) != (int(first) + 1) % 10 ** len(second[0]):
+            return None
+        years[text] = int(first)
+    if len(years) < 2:
+        return None
+    example, year = next(iter(years.items()))
+    notes.append(f"Read {column.name!r} as fiscal years, with {example} as {year}.")
+    return column.map(years).astype("int64")
 
 
-def _from_parts(columns: dict[str, pd.Series]) -> pd.Series:
-    parts = {role: _read_part(role, column) for role, column in columns.items()}
-    month = 3 * parts["quarter"] - 2 if "quarter" in parts else parts["month"]
-    fields = {"year": parts["year"], "month": month, "day": parts.get("day", 1)}
-    dates = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
-    if dates.isna().any():
-        column = columns.get("day", columns["year"])
-        raise InputError(f"{first_cell(column, dates.isna())} gives no valid date; correct it.")
-    return dates + pd.to_timedelta(60 * parts.get("hour", 0) + parts.get("minute", 0), unit="min")
-
-
-def _read_part(role: str, column: pd.Series) -> pd.Series:
-    text = column.astype(TEXT).str.lower()
-    if role == "month":
-        by_name = {month: str(number) for number, month in enumerate(MONTHS, start=1)}
-        text = text.str[:3].map(by_name).astype(TEXT).fillna(text.str.removeprefix("m"))
-    elif role == "quarter":
-        text = text.str.removeprefix("q")
-    values = pd.to_numeric(text.astype(object), errors="coerce").astype(float)
-    invalid = ~values.between(*_PART_RANGES[role]) | (values % 1 != 0)
-    if invalid.any():
-        raise InputError(
-            f"{first_cell(column, invalid)} is not a valid {role}; correct it or pass --time none."
-        )
-    return values.astype("int64")
+def _without_drift(times: pd.Series, unit: str, notes: list[str]) -> pd.Series:
+    """Round times such as 10:59:59.999, which spreadsheets make by adding fractions of a day."""
+    rounded = times.dt.round(unit)
+    drift = (times - rounded).abs().max()
+    if not pd.Timedelta(0) < drift <= _DRIFT or rounded.min() == rounded.max():
+        return times
+    notes.append("Rounded the times to the second.")
+    return rounded

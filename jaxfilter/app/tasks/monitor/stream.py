@@ -65,7 +65,7 @@ class _Watch(NamedTuple):
 
 
 def run(config: MonitorConfig) -> None:
-    for key in ("column", "time", "encoding", "sheet"):
+    for key in ("column", "time", "id", "encoding", "sheet"):
         if getattr(config, key):
             raise InputError(f"--{key} does not apply to standard input.")
     watch = _resumed(config)
