@@ -9,6 +9,7 @@ import jaxfilter as jf
 from jaxfilter.app.tables.cells import counted
 from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.columns import EMPTY, Outcome, time_text, warning_cautions
+from jaxfilter.app.tasks.volatility.closures import on_trading_days
 from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
 
 CELLS = 200
@@ -23,6 +24,9 @@ def fit_column(column: pd.Series, future: pd.Index, config: VolatilityConfig) ->
     if config.values == "prices":
         if reason := _why_not_prices(column):
             return Outcome({"status": "invalid_data", "message": reason})
+        if len(traded := on_trading_days(column)) < len(column):
+            column = traded
+            cautions.append("Took short gaps in {} as days when the market was closed.")
         returns = 100 * np.log(column).diff().iloc[1:]
         if lost := int(returns.isna().sum()):
             cautions.append(f"Gaps in {{}} leave {counted(lost, 'return')} missing.")
