@@ -127,6 +127,7 @@ def test_total_under_names_of_months(read):
     assert_counts_up(table, range(1, 25))
     assert table.season == 12
     assert len(read(numbered("site", ["A", "Total", "A", "Total"])).frame) == 4
+    assert len(read(numbered("rating", ["good", "poor", "average"])).frame) == 3
 
 
 def test_codes_for_missing_get_a_note(read):

@@ -1,11 +1,13 @@
 """Tables with a series on each line, and time running across the header."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
 from jaxfilter.app.tables.cells import TEXT, Cells, counted, is_unnamed, listed, plain
 from jaxfilter.app.tables.date_parts import month_numbers
@@ -63,6 +65,9 @@ def series_across(
     """Return a long table, with a row for each series and time."""
     each, first = len(across.times), min(across.times)
     limits.check_count(len(body) * each, limits.MAX_ROWS, "values with time running across")
+    time, count = Counter(across.times.values()).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"The header has {time!r} twice; keep one column for each time.")
     lines = rows.lines[body]
     labels = pd.DataFrame({names[at]: rows.cells(body, at) for at in range(first)}, lines)
     labels = labels.apply(lambda column: column.str.strip().fillna(""))
@@ -71,11 +76,11 @@ def series_across(
     others = [name for at, name in enumerate(names) if at > first and at not in across.times]
     if others := [name for name in others if not is_unnamed(name)]:
         notes.append(f"Left out columns that are not times: {listed(others)}.")
-    series, time = np.divmod(np.arange(len(body) * each), each)
+    series, column = np.divmod(np.arange(len(body) * each), each)
     columns = {
         "series": ids.array.take(series),
-        "time": pd.array(list(across.times.values()), TEXT).take(time),
-        "value": rows.cells(body[series], np.array(list(across.times))[time]),
+        "time": pd.array(list(across.times.values()), TEXT).take(column),
+        "value": rows.cells(body[series], np.array(list(across.times))[column]),
     }
     return Cells(pd.DataFrame(columns, lines[series], copy=False), delimiter, is_across=True)
 

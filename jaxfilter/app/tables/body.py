@@ -9,6 +9,7 @@ from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
 from jaxfilter.app.tables.across import find_times_across, series_across
 from jaxfilter.app.tables.cells import Cells, counted, distinct_names, quoted
+from jaxfilter.app.tables.date_parts import month_numbers
 from jaxfilter.app.tables.dates import looks_like_date
 from jaxfilter.app.tables.header import find_header, is_remark, looks_like_value, note_skipped
 from jaxfilter.app.tables.options import ReadOptions
@@ -110,7 +111,10 @@ def _ends_in_summary(rows: Rows, body: np.ndarray, above: list[str]) -> bool:
         if looks_like_value(over) or (over != cell and _SUMMARY.fullmatch(over.strip())):
             return True
         # Among labels, "Total" is one more label if it comes twice, or has a date of its own.
-        if at == 0 and not any(map(looks_like_date, cells)):
+        # "Average" may well be one, as beside "good" and "poor".
+        is_sum = cell.strip(" :").lower() not in ("average", "mean")
+        is_clear = is_sum or month_numbers(pd.Series([over])).notna().all()
+        if at == 0 and is_clear and not any(map(looks_like_date, cells)):
             return not (rows.cells(body[:-1], 0) == cell).any()
     return False
 

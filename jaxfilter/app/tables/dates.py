@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.api.types import union_categoricals
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import first_cell, in_blocks, quoted
+from jaxfilter.app.tables.cells import TEXT, first_cell, in_blocks, quoted
 from jaxfilter.app.tables.date_spellings import MONTH, WEEKDAY, read_days
 from jaxfilter.app.tables.unstated_years import LEAP_YEAR, in_some_year, settle_century
 
@@ -62,8 +64,10 @@ def without_zone(local: pd.Series, utc: pd.Series, notes: list[str]) -> pd.Serie
 
 def _split(text: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:
     """Return the day, the clock time and the zone of each cell, with "" for a part it lacks."""
-    pattern = rf"^(.+?)(?:(?:t|,? +)({_CLOCK})({_ZONE})?)?$"
-    day, clock, zone = (text.str.replace(pattern, rf"\{part}", regex=True) for part in (1, 2, 3))
+    pattern = rf"(?s)^(?P<day>.+?)(?:(?:t|,? +)(?P<clock>{_CLOCK})(?P<zone>{_ZONE})?)?$"
+    codes, distinct = pd.factorize(text)
+    parts = pc.extract_regex(pa.array(distinct.array), pattern).take(codes).flatten()
+    day, clock, zone = (pd.Series(pd.array(part, TEXT), text.index) for part in parts)
     return day, clock, zone
 
 

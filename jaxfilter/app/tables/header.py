@@ -109,7 +109,9 @@ def _stacked(header: Row, above_data: list[Row]) -> tuple[list[str], list[Row]]:
     has_repeats = len(set(names)) < len(names)
     if header not in levels or len(levels) < 2 or not (has_repeats or names_index):
         return header[1], [header]
-    levels = [row for row in levels if len(set(row[1][1:])) > 1] or levels[:1]
+    # A row that never varies adds nothing, unless it is plainly the header by naming the time.
+    telling = [row for row in levels if len(set(row[1][1:])) > 1 or has_time_name(row[1][0])]
+    levels = telling or levels[:1]
     names = [" ".join(parts) for parts in zip(*(cells[1:] for _, cells in levels), strict=True)]
     if names_index:
         return [last[1][0], *names], [*levels, last]

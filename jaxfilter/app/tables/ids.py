@@ -92,8 +92,11 @@ def refuse_if_long(
             needed = fewer
     second = int(times.duplicated().to_numpy().argmax())
     first = int((stamps == stamps[second]).argmax())
+    # A few repeats may be slips, which a column such as a status happens to tell apart.
+    otherwise = ", or --id none if it holds one" * bool(repeats <= len(moments) / 4)
     raise InputError(
         f"Lines {times.index[first]} and {times.index[second]} have the same time, "
         f"{time_text(times.iloc[second])}, and the table seems to hold a series for each "
-        f"{' and '.join(map(repr, needed))}; pass --id {shlex.quote(','.join(needed))}."
+        f"{' and '.join(map(repr, needed))}; pass --id {shlex.quote(','.join(needed))}"
+        f"{otherwise}."
     )
