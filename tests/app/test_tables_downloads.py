@@ -157,6 +157,7 @@ def test_three_header_rows(read, tickers, names):
     ("text", "times"),
     [
         ("region,1990,1991,1992|north,1,2,3|south,4,,6", [1990, 1991, 1992]),
+        ("region,1990,1991,1992|,(t),(t),(t)|north,1,2,3|south,4,,6", [1990, 1991, 1992]),
         ("Year,1992,1991,1990,Total|north,3,2,1,6|south,6,,4,10", [1990, 1991, 1992]),
         (
             '"Source","Indicators",||"Updated","2024-06-28",||"Kind","Name","1990","1991","1992",'

@@ -145,6 +145,8 @@ def test_parquet(read, frame):
         ("", {}, "is empty"),
         ("\n \n", {}, "is empty"),
         ("date,x\n", {}, "no rows"),
+        ("region,1990,1991,1992\n", {}, "no rows"),
+        ("a,2020-01,2020-02,2020-02\nx,1,2,3\n", {}, "'2020-02' twice"),
         ("a,b\nc,d\n", {}, "No column holds numbers"),
         (bytes(range(256)), {}, "binary"),
         (b"PK\x03\x04broken", {}, "Excel"),

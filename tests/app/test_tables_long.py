@@ -92,6 +92,10 @@ def test_repeats_within_a_series(read):
     np.testing.assert_array_equal(frame["b"], [2, 3, 4, np.nan])
 
 
+def test_ids_that_look_alike_get_a_note(read):
+    assert "'North' and 'north.'" in read("id,y|North,1|north.,2", id="id").notes[0]
+
+
 def test_rows_are_numbered_within_each_series(read):
     frame = read("id,y|a,1|b,2|a,3|b,4", id="id").frame
     assert frame.to_dict() == {"a": {1: 1, 2: 3}, "b": {1: 2, 2: 4}}

@@ -12,7 +12,7 @@ from jaxfilter.app.tables import limits
 from jaxfilter.app.tables.cells import TEXT, Cells, counted, is_unnamed, listed, plain
 from jaxfilter.app.tables.date_parts import month_numbers
 from jaxfilter.app.tables.dates import looks_like_date
-from jaxfilter.app.tables.header import looks_like_value
+from jaxfilter.app.tables.header import looks_like_value, note_skipped
 from jaxfilter.app.tables.ids import id_columns, joined_labels
 from jaxfilter.app.tables.rows import Row, Rows, cell_at
 from jaxfilter.app.tables.time_column import has_time_name
@@ -37,10 +37,12 @@ class TimesAcross:
 def find_times_across(sample: list[Row], time: str | None) -> TimesAcross | None:
     """Find a row of times that stands above numbers, and below nothing wider than a title."""
     widest = 0
-    for at, (_, cells) in enumerate(sample[:-1][:_MOST_TITLE_LINES]):
+    for at, (_, cells) in enumerate(sample[:_MOST_TITLE_LINES]):
         filled = sum(bool(cell.strip()) for cell in cells)
         if filled > widest and (times := _times_in(cells)) and len(times) > widest:
             below = [row for _, row in sample[at + 1 :][:50]]
+            if not below:
+                raise InputError("The file has no rows of numbers.")
             if any(looks_like_date(cell_at(below[0], position)) for position in times):
                 return None
             runs_down = any(
@@ -68,6 +70,13 @@ def series_across(
     time, count = Counter(across.times.values()).most_common(1)[0]
     if count > 1:
         raise InputError(f"The header has {time!r} twice; keep one column for each time.")
+    top = rows[body[0]]
+    # A row of units has neither a label nor a number.
+    if len(body) > 1 and not (
+        "".join(top[1][:first]).strip() or any(map(looks_like_value, top[1]))
+    ):
+        note_skipped([top], notes)
+        body = body[1:]
     lines = rows.lines[body]
     labels = pd.DataFrame({names[at]: rows.cells(body, at) for at in range(first)}, lines)
     labels = labels.apply(lambda column: column.str.strip().fillna(""))

@@ -37,7 +37,7 @@ def joined_labels(columns: pd.DataFrame) -> pd.Series:
     return first
 
 
-def read_ids(columns: pd.DataFrame) -> pd.Categorical:
+def read_ids(columns: pd.DataFrame, notes: list[str]) -> pd.Categorical:
     """Return each row's series, with the series in the order in which they first come."""
     for name, column in columns.items():
         if column.isna().any():
@@ -47,7 +47,17 @@ def read_ids(columns: pd.DataFrame) -> pd.Categorical:
             )
     codes, labels = pd.factorize(joined_labels(columns))
     limits.check_count(len(labels), limits.MAX_SERIES, "series")
+    _note_look_alikes(list(labels), notes)
     return pd.Categorical.from_codes(codes, list(labels))
+
+
+def _note_look_alikes(labels: list[str], notes: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(" ".join(label.casefold().split()).rstrip("."), label)
+        if twin != label:
+            notes.append(f"Read {twin!r} and {label!r} as two series; if one, spell them alike.")
+            return
 
 
 def refuse_if_long(

@@ -83,7 +83,7 @@ def _observations(
 
     blank = frame.isna().all(axis="columns").to_numpy()
     filled = frame[~blank] if blank.any() and not blank.all() else frame
-    ids = read_ids(filled[id_names]) if id_names else None
+    ids = read_ids(filled[id_names], notes) if id_names else None
     roles = _time_roles(filled.drop(columns=id_names), ids, cells, asked.values(), numbers, options)
     if roles or id_names:
         frame = filled
