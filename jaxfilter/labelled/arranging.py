@@ -60,12 +60,12 @@ def lay_out(times: pd.Index, notes: list[str], regular: bool = True) -> Layout:
         order = times.argsort(kind="stable")
         times = times[order]
         notes.append("Sorted the rows by time.")
-    repeats = np.flatnonzero(times.array[1:] == times.array[:-1])
-    if regular and len(repeats):
-        pair = slice(repeats[0], repeats[0] + 2)
+    if regular and not times.is_unique:
+        second = int(times.duplicated().argmax())
+        pair = slice(second - 1, second + 1)
         raise RepeatedTimesError("Two rows have the same time, {}", times[pair], [*order[pair]])
     in_order = np.arange(len(times))
-    if len(repeats):
+    if not times.is_unique:
         return Layout(times, order, in_order, None)
     spacing = find_spacing(times)
     if not (spacing.absent or spacing.uneven.any()):

@@ -36,7 +36,9 @@ def read_panel(
     own_rows = pd.Series(codes).groupby(codes).indices
     values = {name: column.to_numpy() for name, column in found.values.items()}
     panel, cells = {}, 0
-    for name, (column, code) in found.series.items():
+    # Slices of one index of names: making one for each frame is slow.
+    names = pd.Index(list(found.series))
+    for at, (name, (column, code)) in enumerate(found.series.items()):
         rows = own_rows.get(code, np.arange(0))
         own_times, own_values = times[rows], values[column][rows]
         present = ~np.isnan(own_values)
@@ -51,7 +53,7 @@ def read_panel(
         limits.check_count(cells, limits.MAX_CELLS, "cells")
         placed = np.full(len(layout.index), np.nan)
         placed[layout.places] = own_values[kept][layout.order]
-        frame = pd.DataFrame({name: placed}, layout.index, copy=False)
+        frame = pd.DataFrame(placed[:, None], layout.index, names[at : at + 1], copy=False)
         panel[name] = Table(frame, layout.season or found.season, (*notes, *own_notes))
     return panel
 
@@ -74,7 +76,7 @@ def _own_layout(
         kept = np.flatnonzero(marks)
         notes: list[str] = []
         try:
-            readings.append((kept, lay_out(times[kept], notes), notes))
+            readings.append((kept, lay_out(times if marks.all() else times[kept], notes), notes))
         except TimesError as error:
             error.rows = kept[error.rows].tolist()
             failure = error
