@@ -1,100 +1,85 @@
-"""Putting rows in time order, one step apart."""
+"""Putting a file's rows in time order, with messages that name its lines."""
 
 import numpy as np
 import pandas as pd
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
-from jaxfilter.app.tables.cells import counted
-from jaxfilter.app.tables.spacing import Spacing, find_spacing
+from jaxfilter.app.tables.cells import ROW_ORDER, quoted
+from jaxfilter.app.tables.observations import Observations
+from jaxfilter.labelled.arranging import RepeatedTimesError, TimesError, lay_out, time_text
+from jaxfilter.labelled.clocks import on_one_clock
 
-_ROW_ORDER = "pass --time none to take the rows as evenly spaced"
+# With a larger share of repeated times, the rows are several series and not one with slips.
+_MOST_SLIPS = 0.25
 
 
 def arrange(
     values: pd.DataFrame, times: pd.Series, regular: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, float | None]:
     """Return the values, which are indexed by line, indexed by time instead, and the season."""
-    if not times.is_monotonic_increasing:
-        times = times.sort_values(kind="stable")
-        notes.append("Sorted the rows by time.")
-    index = pd.Index(times)
-    if isinstance(index, pd.DatetimeIndex) and (index.nanosecond == 0).all():
-        index = index.as_unit("us")
-    frame = values.loc[times.index].set_axis(index)
-    spacing = find_spacing(index.unique())
-    if not regular:
-        is_even = index.is_unique and (np.diff(spacing.positions) == 1).all()
-        return frame, spacing.season if is_even else None
-
-    _check_regular(times, spacing)
-    positions = spacing.positions.round().astype("int64")
-    length = int(positions[-1]) + 1
-    if length == len(frame):
-        return frame, spacing.season
-    limits.check_shape(length, len(frame.columns))
-    grid = spacing.times_at(np.arange(length)).to_numpy().astype(index.dtype)
-    grid[positions] = index
-    first_absent = grid[positions[(np.diff(positions) > 1).argmax()] + 1]
-    notes.append(
-        f"Inserted {counted(length - len(frame), 'absent row')} as missing, "
-        f"the first at {_shown(first_absent)}."
-    )
-    return frame.reindex(pd.Index(grid, name=index.name)), spacing.season
-
-
-def continue_index(index: pd.Index, steps: int) -> pd.Index:
-    """Return the ``steps`` times that follow a sorted index."""
-    if not 0 <= steps <= limits.MAX_ROWS:
-        raise InputError(f"The number of steps must be from 0 to {limits.MAX_ROWS:,}, not {steps}.")
-    times = index.unique()
-    spacing = find_spacing(times)
-    ahead = np.arange(1, steps + 1)
     try:
-        if spacing.uneven.any():
-            gaps = np.sort(np.diff(times))
-            future = pd.Index(times.to_numpy()[-1] + gaps[len(gaps) // 2] * ahead)
-        else:
-            future = spacing.times_at(round(spacing.positions[-1]) + ahead)
-        future = future.astype(index.dtype).rename(index.name)
-        too_far = not future.is_monotonic_increasing
-        too_far |= isinstance(future, pd.DatetimeIndex) and (future.year > 9999).any()
-    except (OverflowError, pd.errors.OutOfBoundsDatetime):
-        too_far = True
-    if too_far:
-        raise InputError(f"{steps:,} steps run past the end of the calendar; ask for fewer.")
-    return future
+        layout = lay_out(pd.Index(times), notes, regular)
+    except TimesError as error:
+        raise InputError(f"{located(error, times.index)}; {_remedy(error, times)}.") from None
+    limits.check_shape(len(layout.index), len(values.columns))
+    placed = np.full((len(values.columns), len(layout.index)), np.nan)
+    for target, (_, column) in zip(placed, values.items(), strict=True):
+        target[layout.places] = column.to_numpy()[layout.order]
+    return pd.DataFrame(placed.T, layout.index, values.columns, copy=False), layout.season
 
 
-def _check_regular(times: pd.Series, spacing: Spacing) -> None:
-    def pair(at: int) -> str:
-        return " and ".join(
-            f"{_shown(time)} (line {line})" for line, time in times.iloc[at : at + 2].items()
-        )
-
-    repeated = times.duplicated().to_numpy()
-    if repeated.any():
-        at = int(repeated.argmax())
+def arrange_long(
+    found: Observations, regular: bool, notes: list[str]
+) -> tuple[pd.DataFrame, float | None]:
+    """Return a column for each series of a long table on the union of times, and the season."""
+    assert found.ids is not None
+    codes = pd.unique(np.array([code for _, code in found.series.values()]))
+    rows = np.flatnonzero(np.isin(found.ids.codes, codes))
+    times, ids = found.times_or_rows().iloc[rows], found.ids.codes[rows]
+    keys = pd.DataFrame({"time": on_one_clock(pd.Index(times), notes, ids), "id": ids})
+    # Where times may repeat, a series' second value at a time goes in a second row.
+    keys["turn"] = keys.groupby(["id", "time"], sort=False).cumcount()
+    if regular and keys["turn"].any():
+        second = int(keys["turn"].to_numpy().astype(bool).argmax())
+        first = int(((ids == ids[second]) & (times == times.iloc[second])).to_numpy().argmax())
         raise InputError(
-            f"Lines {times.index[at - 1]} and {times.index[at]} have the same time, "
-            f"{_shown(times.iloc[at])}; keep one row for each time and one column for each "
-            f"series, or {_ROW_ORDER}."
+            f"Lines {times.index[first]} and {times.index[second]} have the same time, "
+            f"{time_text(times.iloc[second])}, in the series "
+            f"{quoted(found.ids.categories[ids[second]])}; keep one row for each time."
         )
-    if spacing.uneven.any():
+    moments = keys.groupby(["time", "turn"]).ngroup().to_numpy()
+    firsts = np.unique(moments, return_index=True)[1]
+    try:
+        layout = lay_out(pd.Index(keys["time"].iloc[firsts], name=times.name), notes, regular)
+    except TimesError as error:
         raise InputError(
-            f"The times are irregular: the usual step is {spacing.step}, which does not fit "
-            f"between {pair(int(spacing.uneven.argmax()))}; correct them, or {_ROW_ORDER}."
-        )
-    absent = round(spacing.positions[-1]) + 1 - len(times)
-    if absent > max(limits.ABSENT_ROWS_ALWAYS_ALLOWED, limits.MAX_ABSENT_ROWS_PER_ROW * len(times)):
-        raise InputError(
-            f"A step of {spacing.step} would add {absent:,} absent rows to {len(times):,}; check "
-            f"the widest gap, between {pair(int(np.diff(spacing.positions).argmax()))}, "
-            f"or {_ROW_ORDER}."
-        )
+            f"{located(error, times.index[firsts])}; correct them, or choose series that share "
+            "a step with --column."
+        ) from None
+    limits.check_shape(len(layout.index), len(found.series))
+    places = layout.places[np.argsort(layout.order)][moments]
+    placed = np.full((len(found.series), len(layout.index)), np.nan)
+    own_rows = keys.groupby("id").indices
+    values = {name: column.to_numpy()[rows] for name, column in found.values.items()}
+    for target, (column, code) in zip(placed, found.series.values(), strict=True):
+        own = own_rows.get(code, [])
+        target[places[own]] = values[column][own]
+    return pd.DataFrame(placed.T, layout.index, list(found.series), copy=False), layout.season
 
 
-def _shown(time: object) -> str:
-    if isinstance(time, np.datetime64):
-        time = pd.Timestamp(time)
-    return str(time).removesuffix(" 00:00:00")
+def located(error: TimesError, lines: pd.Index) -> str:
+    """Return the cause, with the lines that show it."""
+    if isinstance(error, RepeatedTimesError):
+        first, second = lines[error.rows]
+        return f"Lines {first} and {second} have the same time, {error.times[0]}"
+    pair = zip(error.times, lines[error.rows], strict=True)
+    return error.template.format(*(f"{time} (line {line})" for time, line in pair))
+
+
+def _remedy(error: TimesError, times: pd.Series) -> str:
+    fix = "keep one row for each time" if isinstance(error, RepeatedTimesError) else "correct them"
+    if times.duplicated().sum() > max(1, _MOST_SLIPS * len(times)):
+        return f"{fix}, or name each row's series in a column and pass that to --id"
+    # In any other order, numbering the rows would give a wrong series.
+    return f"{fix}, or {ROW_ORDER}" if times.is_monotonic_increasing else fix
