@@ -29,8 +29,6 @@ class _Dated(Regression):
         self._read(name, None)
         given = b"" if dates is None else calendar.read_dates("dates", dates).tobytes()
         self._set(dates=given, regressors=None, names=(), drifting=flag("drifting", drifting))
-        if given and not (np.diff(self._own_dates) >= np.timedelta64(0)).all():
-            raise ValueError("dates must be in order, with none missing")
         if given:
             self._set(**vars(self.covering(Timeline(len(self._own_dates)))))
 
@@ -49,6 +47,8 @@ class _Dated(Regression):
     def _dates_of(self, timeline: Timeline) -> Dates:
         if timeline.dates is None:
             raise ValueError(f"{self.name} needs dates: pass dates=, or a y with a dated index")
+        if not (np.diff(timeline.dates) >= np.timedelta64(0)).all():
+            raise ValueError(f"{self.name} needs dates that are oldest first, with none missing")
         if len(timeline.dates) < timeline.rows:
             raise ValueError(f"y has {timeline.rows:,} rows, but dates has {len(timeline.dates):,}")
         return calendar.extended(timeline.dates, timeline.length)

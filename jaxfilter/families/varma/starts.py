@@ -61,7 +61,9 @@ def varma_starts(orders: Orders, parameters: dict[str, Parameter], y: Data) -> l
         found = {"ar": ar, "ma": ar[:0], "noise_cov": cov, "mean": centre}
         return {name: value[None] for name, value in found.items()}
 
-    starts = if_any(not is_regression or ~has_no_gap(y), adaptive, regressed)
+    # With few rows, least squares would fit some combination of the series exactly.
+    is_short = (~jnp.isnan(y[:, 0])).sum() < 2 * (orders.p + 1) * (y.shape[1] + 1)
+    starts = if_any(not is_regression or is_short | ~has_no_gap(y), adaptive, regressed)
     guesses = [{name: starts[name][at] for name in parameters} for at in range(len(starts["ar"]))]
     for name, value in guesses[0].items():
         root = jnp.diag(scale) if name == "mean" else linalg.factor(starts["noise_cov"][0])
