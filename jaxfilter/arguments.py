@@ -118,7 +118,10 @@ def first_steps(count: int) -> Int[Array, " count"]:
 
 def check_rows(model: Model, rows: int, need: str) -> None:
     if model.rows is not None and model.rows < rows:
-        raise ValueError(f"the model's time-varying arrays have {model.rows} rows, but {need}")
+        raise ValueError(
+            f"the model's time-varying arrays have {model.rows} rows, but {need}; any regressors "
+            "or exposure must reach that far"
+        )
 
 
 def model_failures(model: Model, times: Array) -> list[tuple[Array, Status]]:

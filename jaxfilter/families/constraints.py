@@ -142,11 +142,13 @@ class Stationary(Parameter):
     """AR coefficients, by way of their partial autocorrelations (the Levinson recursion)."""
 
     def constrain(self, free: Float[Array, " p"]) -> Float[Array, " p"]:
-        return from_partials(free / jnp.sqrt(1 + free**2))
+        return from_partials(jnp.tanh(free))
 
     def unconstrain(self, value: Float[Array, " p"]) -> Float[Array, " p"]:
-        partial = _partials(value)
-        return partial / jnp.sqrt(1 - partial**2)
+        return jnp.arctanh(_partials(value))
+
+    def at_bound(self, free: Float[Array, " p"], curvature: Array) -> Bool[Array, " p"]:
+        return (jnp.abs(free) > 2) & (curvature < 1e-2)
 
     def check(self, name: str) -> None:
         _check_roots(name, self.value, -1)

@@ -20,7 +20,7 @@ def check_components(parts: Sequence[Component]) -> None:
     for a, b in itertools.combinations(parts, 2):
         if common := [f for f in a.frequencies if shares(f, b.frequencies)]:
             raise ValueError(
-                f"{a.name} and {b.name} cannot be told apart, as both hold "
+                f"{type(a).__name__} and {type(b).__name__} cannot be told apart, as both hold "
                 + (f"a cycle of {1 / common[0]:g} time steps" if common[0] else "the level")
                 + "; leave one out"
                 + ", or give the longer season harmonics=" * (a.season_length != b.season_length)
@@ -68,7 +68,7 @@ def check_regressors(
     X, first = np.hstack([*groups.values()]), sum(x.shape[1] for x in others.values())
     if len(X) <= X.shape[1]:  # which the fit reports
         return
-    R = np.linalg.qr(X / np.maximum(np.linalg.norm(X, axis=0), np.finfo(float).tiny), mode="r")
+    R: Any = np.linalg.qr(X / np.maximum(np.linalg.norm(X, axis=0), np.finfo(float).tiny), mode="r")
     for at in first + np.flatnonzero(np.abs(np.diag(R)[first:]) < 1e-11)[:1]:
         weights = np.linalg.lstsq(R[:at, :at], R[:at, at], rcond=1e-10)[0]
         alike = dict.fromkeys(itertools.compress(names, np.abs(weights) > 1e-6))

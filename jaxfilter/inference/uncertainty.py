@@ -52,8 +52,10 @@ def robust_errors(
 ) -> tuple[Params, dict[str, Any]]:
     """Those of the parameters, and the coefficients with theirs. One that drifts has none."""
     source, errors = fit.family or fit.builder, fit.standard_errors
-    if source is None or not isinstance(fit.method, Kalman):
-        raise TypeError("robust errors need a fit by jf.Kalman, as jf.fit returned it")
+    if not isinstance(fit.method, Kalman):
+        raise TypeError(f"robust errors need a linear Gaussian model; this fit is by {fit.method}")
+    if source is None:
+        raise TypeError("robust errors need the function that built the model, which a copy lacks")
     if estimates is not None:
         errors |= _sandwich(estimates, source, fit.y, fit.covariates, fit.method)
     if not coefficients or "coefficients" in errors:
