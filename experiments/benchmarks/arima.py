@@ -14,7 +14,7 @@ import jaxfilter as jf
 from experiments.benchmarks.race import BOTH, OURS, Job, Race
 
 AIRLINE = (0, 1, 1), (0, 1, 1, 12)
-SERIES, TIMED = 1000, 100
+SERIES, TIMED = 1000, 50
 
 
 def with_statsmodels(y, order, seasonal, **options) -> Job:
@@ -39,7 +39,8 @@ def airline() -> dict[str, Job]:
     return {
         OURS: lambda: jf.fit(family, y).log_likelihood,
         "statsmodels": with_statsmodels(y, *AIRLINE),
-        "the same, Chandrasekhar": with_statsmodels(y, *AIRLINE, filter_chandrasekhar=True),
+        "with its defaults": lambda: SARIMAX(y, None, *AIRLINE).fit(disp=False).llf,
+        "with Chandrasekhar": with_statsmodels(y, *AIRLINE, filter_chandrasekhar=True),
     }
 
 

@@ -9,6 +9,8 @@ import pytest
 import jaxfilter as jf
 from jaxfilter.app.loading import config_from_flags
 from jaxfilter.app.tasks.decompose import noises
+from jaxfilter.app.tasks.decompose.candidates import build_candidates
+from jaxfilter.app.tasks.decompose.data import read_data
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -26,18 +28,25 @@ def test_the_nile_drops_in_one_step(command, monkeypatch):
     assert ((series["trend_lower"] < trend) & (trend < series["trend_upper"])).all()
 
 
-def test_flags_reach_the_fit(monkeypatch):
-    monkeypatch.setattr(jf, "fit", lambda family, y, method, key: (family, method))
-    flags = {"file": "nile", "seasonal_noise": "Laplace", "observation_noise": "t:4"}
-    config = config_from_flags("decompose", flags | {"particles": "50"})
-    family, method = noises.fit_with_noises(jf.Structural(2, 4), {}, None, config)
+def chosen(**flags):
+    config = config_from_flags("decompose", {"file": "nile"} | flags)
+    (candidate,) = build_candidates(config, read_data(config, []), [])
+    return candidate.family, noises.method_for(candidate.normal, candidate.states, config)
+
+
+def test_flags_reach_the_fit():
+    flags = {"seasonal_noise": "Laplace", "observation_noise": "t:4", "particles": "50"}
+    assert chosen(trend="linear", seasonal=4, **flags)[0].laws.keys() == {
+        "seasonal_var",
+        "noise_var",
+    }
+    family, method = chosen(trend=2, seasonal=4, **flags)
     assert (type(method), method.n) == (jf.RaoBlackwell, 50)
     assert set(family.noises) == {"seasonal_var", "noise_var"}
     assert isinstance(family.noises["seasonal_var"], jf.dist.Laplace)
     assert family.noises["noise_var"].df == 4
     for noise, kind in {"t:4": jf.Grid, "t:2": jf.RaoBlackwell, "cauchy": jf.RaoBlackwell}.items():
-        config = config_from_flags("decompose", {"file": "nile", "observation_noise": noise})
-        assert type(noises.fit_with_noises(jf.Structural(1), {}, None, config)[1]) is kind
+        assert type(chosen(trend=1, observation_noise=noise)[1]) is kind
 
 
 @pytest.mark.parametrize(
