@@ -50,4 +50,6 @@ def flagged(residuals: dict[str, Any], threshold: float = 3.0) -> list[Flag]:
         sizes = np.pad(np.nan_to_num(np.abs(np.asarray(values, float))), 1)
         peaks = (sizes[1:-1] > np.maximum(threshold, sizes[:-2])) & (sizes[1:-1] >= sizes[2:])
         flags += [Flag(noise, int(row), float(values[row])) for row in np.flatnonzero(peaks)]
-    return sorted(flags, key=lambda flag: -abs(flag.residual))[:_MOST_FLAGGED]
+    # One event shows in several noises, and most in its own.
+    largest = {flag.row: flag for flag in sorted(flags, key=lambda flag: abs(flag.residual))}
+    return sorted(largest.values(), key=lambda flag: -abs(flag.residual))[:_MOST_FLAGGED]

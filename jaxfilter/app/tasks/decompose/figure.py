@@ -40,7 +40,7 @@ def draw(name: str, result: Outcome, coverage: float) -> Figure:
     test = result.record["diagnostics"].get("ljung_box")
     # A forecast that is a sliver of the whole record gets a close-up.
     periods = [period for period, _ in seasons_of(model)]
-    recent = 0 if future is None else round(2 * max(len(future), 10, *periods))
+    recent = 0 if future is None else round(2 * max(len(future), 10, min(periods, default=0)))
     has_close_up = future is not None and len(past) > max(12 * len(future), 3 * recent)
 
     heights = [2.6, *[1.3] * (len(panels) + bool(test)), *[2.2] * has_close_up]
