@@ -170,7 +170,7 @@ def test_a_cell_works_or_is_refused(name, verb, cell, dtype):
         slopes, runs = jax.jacrev(summed, has_aux=True)(*arguments)
         return slopes.T, runs
 
-    count = RUNS if method.needs_key else 3
+    count = RUNS if method.needs_key or verb == "sample" else 3
     with jax.enable_x64(dtype == np.float64):
         phis, keys = np.full(count, PHI, dtype), jax.random.split(jax.random.key(0), count)
         gappy = GAPPY.astype(dtype)
