@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 ROOT = Path(__file__).parent.parent
 names: dict = {}

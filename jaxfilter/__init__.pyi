@@ -5,9 +5,6 @@ from . import dist as dist
 from . import examples as examples
 from . import monitor as monitor
 from .app.cache import enable_cache as enable_cache
-from .app.monitor_files import load_monitor as load_monitor
-from .app.monitor_files import save_monitor as save_monitor
-from .app.progress import ProgressBar as ProgressBar
 from .core.diagonal import Diagonal as Diagonal
 from .core.driver import scan as scan
 from .core.method import Method as Method
@@ -29,6 +26,9 @@ from .families.family import Family as Family
 from .families.glm import DynamicGLM as DynamicGLM
 from .families.structural import Structural as Structural
 from .families.varma.family import VARMA as VARMA
+from .forecasting.backtesting import backtest as backtest
+from .forecasting.fitting import auto as auto
+from .forecasting.fitting import fit_panel as fit_panel
 from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
 from .inference.select import select as select
@@ -49,6 +49,11 @@ from .models.state_space import StateSpace as StateSpace
 from .models.transitions import Simulator as Simulator
 from .parallel.batch import batch as batch
 from .parallel.batch import replicate as replicate
+from .progress import ProgressBar as ProgressBar
+from .saving.files import load as load
+from .saving.files import save as save
+from .saving.monitors import load_monitor as load_monitor
+from .saving.monitors import save_monitor as save_monitor
 from .streaming import start as start
 from .streaming import step as step
 from .verbs import filter as filter

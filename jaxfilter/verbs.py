@@ -23,6 +23,7 @@ from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
 from jaxfilter.core.covariates import Covariates
+from jaxfilter.core.labels import Labels, with_labels
 from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
@@ -80,10 +81,12 @@ def filter(
         >>> jf.filter(model, [1.0, 2.0, 4.0]).mean.shape
         (3, 1)
     """
+    labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if checks.flag("innovations", innovations):
         method = with_innovations(method)
-    return _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
+    found = _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
+    return with_labels(found, labels, series=(), name="")
 
 
 def smooth(
@@ -114,6 +117,7 @@ def smooth(
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
         >>> low, high = jf.smooth(model, [1.0, 2.0, 4.0]).interval(0.9)
     """
+    labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if readout is not None:
         readout = checks.real_array("readout", readout)
@@ -126,9 +130,9 @@ def smooth(
             raise ValueError(
                 f"readout must have shape (k, {size}) or ({len(y)}, k, {size}); got {readout.shape}"
             )
-    return _attempt(
-        _states, "smooth", method, model, y, key, _save(save, quantiles, readout), time_axis=0
-    )
+    wanted = _save(save, quantiles, readout)
+    found = _attempt(_states, "smooth", method, model, y, key, wanted, time_axis=0)
+    return with_labels(found, labels, series=(), name="")
 
 
 def log_likelihood(
@@ -157,6 +161,7 @@ def log_likelihood(
         >>> round(float(jf.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
         -4.984
     """
+    Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)
 
@@ -199,8 +204,10 @@ def forecast(
     steps = checks.whole_number("steps", steps, most=MOST_ROWS)
     if isinstance(y, Stream):
         return from_stream(model, y, steps, method, _save(save, quantiles), inputs, times)
+    labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, steps, inputs, times)
-    return _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
+    found = _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
+    return with_labels(found, labels, data=y, is_forecast=True)
 
 
 def sample(
@@ -229,6 +236,7 @@ def sample(
         (5, 3, 1)
     """
     n, key = checks.whole_number("n", n), checks.random_key(key, "sample")
+    Labels.in_row_order(y, inputs)
     model, y, method, _ = arguments(model, y, method, key, 0, inputs, times)
     return _attempt(_sample, n, method, model, y, key, time_axis=1)
 

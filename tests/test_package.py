@@ -9,7 +9,8 @@ import jaxfilter as jf
 IMPORT_ALL = """
 import sys, jax, jaxfilter as jf
 before = dict(jax.config.values)
-[getattr(jf, name) for name in jf.__all__ if name != "ProgressBar"]
+makes_tables = "auto", "backtest", "fit_panel", "ProgressBar"
+[getattr(jf, name) for name in jf.__all__ if name not in makes_tables]
 assert not {"pandas", "matplotlib", "pydantic", "click"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a device has been touched

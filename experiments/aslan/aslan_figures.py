@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 _COLOURS = {"EKF": plots.FORECAST, "DQF": plots.ESTIMATE, "SIR": "#009E73"}
 

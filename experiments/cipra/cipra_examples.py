@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled import plots
 
 ROWS = 230
 BIAS_NAMES = *paper.NAMES, "Σ11", "Σ12", "Σ22"

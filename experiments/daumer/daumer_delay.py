@@ -10,8 +10,8 @@ from daumer_baselines import bocpd, cusum, particle
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled import plots
 
 WANDER, ONSET, HORIZON = 0.05, 300, 50
 DETECTORS = {

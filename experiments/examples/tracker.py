@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 
 def run(seed: int, readings: int, clutter: float, gate: float) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxfilter as jf
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 # The paper's scheme comes first.
 SCHEMES = {

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled import plots
 
 # For a normal distribution: the mean, and 1, 2 and 3 standard deviations to each side.
 LEVELS = (0.0013, 0.0227, 0.1587, 0.5, 0.8413, 0.9773, 0.9987)

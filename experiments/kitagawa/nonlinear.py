@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfilter as jf
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 EXACT = "Grid smoother"
 

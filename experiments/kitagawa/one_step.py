@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from scipy import integrate, special, stats
 
 import jaxfilter as jf
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 SCALE = 0.1
 POINTS = np.linspace(-8, 8, 3201)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxfilter.adaptive.start import read_start
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
+from jaxfilter.core.labels import Labelled, Labels, with_labels
 from jaxfilter.core.pytree import Module, replace, static
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
 from jaxfilter.families.varma.family import VARMA
@@ -33,14 +34,14 @@ class AdaptiveState(Module):
     width: int = static()
 
 
-class VARMAPaths(recursion.VARMAEstimates):
+class VARMAPaths(recursion.VARMAEstimates, Labelled):
     """Row t uses the data up to row t. `state` goes on from the last row."""
 
     status: Int[Array, ""]
     state: AdaptiveState
 
 
-class RegressionPaths(regression.RegressionEstimates):
+class RegressionPaths(regression.RegressionEstimates, Labelled):
     status: Int[Array, ""]
     state: AdaptiveState
 
@@ -81,7 +82,7 @@ def varma(
         >>> jf.adaptive.varma(y, 1).ar.shape
         (40, 1, 1, 1)
     """
-    y = checks.observations(y)
+    labels, y = Labels.in_row_order(y), checks.observations(y)
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
     state = _varma_state(
         y.shape[1], p, q, estimator, intercept, forgetting, scale, damping, start, dtype
@@ -93,7 +94,7 @@ def varma(
             f"least {least}"
         )
     state, estimates = _checked(*_run(state, y))
-    return VARMAPaths(**vars(estimates), status=state.status, state=state)
+    return with_labels(VARMAPaths(**vars(estimates), status=state.status, state=state), labels)
 
 
 def start_varma(
@@ -144,6 +145,7 @@ def least_squares(y: ArrayLike, x: ArrayLike, *, forgetting: ArrayLike = 1.0) ->
         >>> jf.adaptive.least_squares(y[1:], y[:-1]).coefficients.shape
         (39, 1)
     """
+    labels = Labels.in_row_order(y, x)._replace(entries=Labels.of(x).series)
     y, x = checks.observations(y, 1), checks.real_array("x", x)
     if x.ndim not in (1, 2) or len(x) != len(y):
         raise ValueError(f"x must have shape ({len(y)}, k), one row for each of y; got {x.shape}")
@@ -152,7 +154,8 @@ def least_squares(y: ArrayLike, x: ArrayLike, *, forgetting: ArrayLike = 1.0) ->
     state, estimates = _checked(
         *_run(_regression_state(rows.shape[1] - 1, forgetting, rows.dtype), rows)
     )
-    return RegressionPaths(**vars(estimates), status=state.status, state=state)
+    found = RegressionPaths(**vars(estimates), status=state.status, state=state)
+    return with_labels(found, labels)
 
 
 def start_least_squares(regressors: int, *, forgetting: ArrayLike = 1.0) -> AdaptiveState:

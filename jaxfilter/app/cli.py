@@ -16,7 +16,7 @@ from jaxfilter.app import datasets, terminal
 from jaxfilter.app.cluster import Cluster
 from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.tasks.registry import TASKS, Task
-from jaxfilter.app.text import suggestion
+from jaxfilter.text import suggestion
 
 FAILED = 1
 BAD_INPUT = 2

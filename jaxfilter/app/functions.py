@@ -12,7 +12,7 @@ from typing import Any
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.text import shortened, suggestion
+from jaxfilter.text import shortened, suggestion
 
 _FILE_MODULE = "_jaxfilter_user_code"
 

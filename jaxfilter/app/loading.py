@@ -13,7 +13,7 @@ from jaxfilter.app import datasets
 from jaxfilter.app.config.schema import FORMAT_VERSION, TaskConfig
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tasks.registry import TASKS
-from jaxfilter.app.text import shortened, suggestion
+from jaxfilter.text import shortened, suggestion
 
 MAX_CONFIG_BYTES = 1_000_000
 

@@ -7,7 +7,7 @@ from typing import Any
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.functions import load_function
-from jaxfilter.app.text import shortened, suggestion
+from jaxfilter.text import shortened, suggestion
 
 # The classes are given by name, because looking one up imports JAX.
 METHODS = {

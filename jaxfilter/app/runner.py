@@ -11,7 +11,7 @@ from jaxfilter.app.output import OutputFolder
 from jaxfilter.app.runtime import in_device_precision, jax_settings
 from jaxfilter.app.tasks.registry import TASKS
 from jaxfilter.app.tasks.report import Report
-from jaxfilter.app.text import file_stem
+from jaxfilter.text import file_stem
 
 SUMMARY_FORMAT_VERSION = 1
 
@@ -36,7 +36,7 @@ def run_task(
     if cluster is not None:
         cluster.check(config.task)
     resolved_toml(config)  # refuses now what could not be written later
-    inputs = [Path(getattr(config, key)) for key in config.path_keys]
+    inputs = [Path(getattr(config, key)) for key in config.path_keys if getattr(config, key)]
     default = Path("results", _run_name(config, config_path))
     # Only a config that a run wrote has versions. It is a result, which --overwrite may replace.
     if config_path is not None and not config.versions:
@@ -68,6 +68,8 @@ def run_task(
             writers.write_csv(table, staged / name)
         for name, draw in report.figures.items():
             writers.write_figure(draw, staged / name)
+        for name, write in report.files.items():
+            write(staged / name)
 
     report.clean_up()
     note_lines = [f"Note: {note}" for note in notes]

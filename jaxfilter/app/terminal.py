@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import click
 from rich.cells import cell_len
 
-from jaxfilter.app.text import printable, shortened
+from jaxfilter.text import printable, shortened
 
 INTERRUPTED = 130
 

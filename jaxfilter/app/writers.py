@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxfilter.app import plots
-from jaxfilter.app.text import spreadsheet_text
+from jaxfilter.labelled import plots
+from jaxfilter.text import spreadsheet_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,8 @@ from jaxfilter.background.shapes import ShapeChoice, piecewise_index, read_shape
 from jaxfilter.background.spectrum import FEWEST_CYCLES, FEWEST_ROWS_A_CYCLE, Hint
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
-from jaxfilter.core.pytree import Module, choose
+from jaxfilter.core.labels import Labelled, Labels, with_labels
+from jaxfilter.core.pytree import choose
 from jaxfilter.core.status import Status, first_failure, has_result, raise_on_failure
 
 MOST_ROWS = 1_000_000
@@ -24,7 +25,7 @@ FEWEST_VALUES = 32  # after the burn-in
 _GUESS_FACTOR = 1.3
 
 
-class Removal(Module):
+class Removal(Labelled):
     """y = background + trend + noise, and `cleaned` is y - background.
 
     Without a background, the period and phase are those of the best candidate, and mean nothing.
@@ -91,11 +92,11 @@ def remove(
         >>> bool(jf.background.remove(y, 7.75, 220.0).detected)
         True
     """
-    y = checks.observations(y, 1)[:, 0]
+    labels, y = Labels.in_row_order(y), checks.observations(y, 1)[:, 0]
     choices, dt, hint = read_arguments(y, dt, period, shape, orders, burn_in, noise)
     result = remove_one(choices, y, dt, hint)
     raise_on_failure(result.status)
-    return result
+    return with_labels(result, labels, data=y)
 
 
 def read_arguments(

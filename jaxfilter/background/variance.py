@@ -10,6 +10,7 @@ from jaxfilter.background import model
 from jaxfilter.background.model import Series
 from jaxfilter.background.trend import fit_trend, trend_model
 from jaxfilter.core import checks, linalg
+from jaxfilter.core.labels import Labels, with_labels
 from jaxfilter.core.results import Moments
 from jaxfilter.core.status import Status, first_failure, raise_on_failure
 
@@ -47,7 +48,7 @@ def changing_variance(y: ArrayLike, *, order: int = 1) -> ChangingVariance:
     """
     result = _compiled(checks.whole_number("order", order, 1, 2), checks.observations(y, 1)[:, 0])
     raise_on_failure(jnp.asarray(result.status))
-    return result
+    return with_labels(result, Labels.in_row_order(y), entries=("log_variance",))
 
 
 def smooth_variance(order: int, y: Series, exact: bool) -> ChangingVariance:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced
+from jaxfilter.core.labels import as_table
 
 
 def default_float() -> np.dtype:
@@ -41,7 +42,7 @@ def host_array(value: Any) -> np.ndarray:
         raise TypeError("got None")
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
-    array = np.array(value)
+    array = np.array(value := as_table(value))
     if array.dtype != object:
         return array
     if hasattr(value, "to_numpy"):  # a table with nullable columns

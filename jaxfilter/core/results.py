@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import probabilities
+from jaxfilter.core.labels import Labelled
 from jaxfilter.core.linalg import diagonal, root, zeroed
 from jaxfilter.core.pytree import Module, by_numpy, static
 from jaxfilter.core.status import Status
@@ -56,7 +57,7 @@ class Estimate(_WithExtras):
         return self.var if self.cov is None else self.cov
 
 
-class Moments(Module):
+class Moments(Labelled):
     """A distribution for each time step, by its moments and any quantiles that were asked for."""
 
     mean: Float[Array, "T ..."]
@@ -65,7 +66,7 @@ class Moments(Module):
     quantiles: Float[Array, "T ... levels"] | None = None
     levels: tuple[float, ...] = static(default=())
     gaussian: bool = static(default=True)
-    statistic: str = static(default="mean")  # what `mean` holds: "mean" or "mode"
+    statistic: str = static(default="mean")  # what `mean` holds: "mean", "median" or "mode"
 
     @property
     def std(self) -> Float[Array, "T ..."]:
@@ -131,7 +132,7 @@ class Result(Moments, _WithExtras):
     extras: dict[str, Any] = dataclasses.field(kw_only=True, default_factory=dict)
 
 
-class Simulation(Module):
+class Simulation(Labelled):
     states: Float[Array, "T d"]
     observations: Float[Array, "T n"]
 

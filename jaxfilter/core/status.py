@@ -183,9 +183,13 @@ def known_status(status: Int[Array, ""]) -> Status:
 def raise_on_failure(status: Int[Array, ""], detail: str = "") -> None:
     """Raise, or warn if there is a result all the same."""
     if (known := known_status(status)) in WARNINGS:
-        warnings.warn(known.message + detail, ConvergenceWarning, stacklevel=_frames_to_the_user())
+        warn(known.message + detail, ConvergenceWarning)
     elif known:
         raise NumericalError(known)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn(message, category, stacklevel=_frames_to_the_user())
 
 
 def has_result(status: ArrayLike) -> Bool[Array, ""]:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxfilter.core.labels import index_of, is_dated
+
 Dates = Shaped[np.ndarray, " T"]  # of datetime64[s]
 
 _DAY = np.timedelta64(1, "D")
@@ -17,31 +19,15 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, y: Any, ahead: int = 0) -> "Timeline":
-        index = getattr(y, "index", None)
-        is_dated = hasattr(index, "to_timestamp") or hasattr(index, "tz_localize")
-        return cls(len(y), ahead, read_dates("the index of y", index) if is_dated else None)
+        return cls.along(len(y), index_of(y), ahead)
+
+    @classmethod
+    def along(cls, rows: int, index: Any, ahead: int = 0) -> "Timeline":
+        return cls(rows, ahead, read_dates("the index of y", index) if is_dated(index) else None)
 
     @property
     def length(self) -> int:
         return self.rows + self.ahead
-
-
-class Labels(NamedTuple):
-    """What a table calls its rows and its columns."""
-
-    rows: Any = None  # pandas' own index
-    series: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, y: Any) -> "Labels":
-        index = getattr(y, "index", None)
-        return cls(None if callable(index) else index, tuple(map(str, getattr(y, "columns", ()))))
-
-    def of_row(self, row: int) -> str:
-        return f"row {row}" if self.rows is None else str(self.rows[row]).removesuffix(" 00:00:00")
-
-
-NO_LABELS = Labels()
 
 
 def read_dates(name: str, given: Any) -> Dates:

@@ -17,7 +17,7 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.families import identification
 from jaxfilter.families.constraints import positive
-from jaxfilter.families.family import Family, Params, constraints_of, read_params
+from jaxfilter.families.family import Change, Family, Params, constraints_of, read_params
 from jaxfilter.families.joining import joined, loading_of, placed
 from jaxfilter.families.options import MOST_STATES, read_prior
 from jaxfilter.families.screening import screen
@@ -101,6 +101,10 @@ class Component(Module):
         return [f"{self.name}_var"] * count
 
     def covering(self, timeline: Timeline) -> Self:
+        """As for a family."""
+        return self
+
+    def with_columns(self, change: Change) -> Self:
         """As for a family."""
         return self
 
@@ -280,6 +284,9 @@ class ComponentSum(Additive):
 
     def covering(self, timeline: Timeline) -> Self:
         return replace(self, parts=tuple(part.covering(timeline) for part in self.parts))
+
+    def with_columns(self, change: Change) -> Self:
+        return replace(self, parts=tuple(part.with_columns(change) for part in self.parts))
 
     def check(self, y: Float[np.ndarray, "T n"]) -> None:
         if self.prior is None:

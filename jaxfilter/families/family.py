@@ -29,6 +29,18 @@ class Shortcut(NamedTuple):
     standard_errors: Callable[[Params], Params] | None = None
 
 
+class Columns(NamedTuple):
+    """Data that a family holds for each time step."""
+
+    argument: str  # "regressors" or "exposure", or "dates" for what is made from the calendar
+    values: Float[Array, "T k"]
+    names: tuple[str, ...]
+    rows: Any = None  # pandas' own index, if they came with one
+
+
+Change = Callable[[Columns], Float[Array, "T k"]]
+
+
 class Family(Module):
     """Define `parameters`, `build` and `initial_guesses`, and `jf.fit` needs no `start`.
 
@@ -67,6 +79,10 @@ class Family(Module):
 
     def covering(self, timeline: Timeline) -> Self:
         """The family with whatever it reads from the number of time steps, or from their dates."""
+        return self
+
+    def with_columns(self, change: Change) -> Self:
+        """The family with other rows of any regressors and exposure that it holds."""
         return self
 
     def check(self, y: Float[np.ndarray, "T n"]) -> None:
@@ -111,6 +127,17 @@ class Family(Module):
     def ljung_box_lags(self) -> tuple[int, int | None]:
         """How many lags the test takes, and how many the fit uses up if not one a parameter."""
         return 10, None
+
+
+def columns_of(family: Any) -> list[Columns]:
+    found: list[Columns] = []
+
+    def noted(columns: Columns) -> Array:
+        found.append(columns)
+        return columns.values
+
+    family.with_columns(noted)
+    return found
 
 
 def constraints_of(family: Any, *series: int) -> dict[str, Parameter]:

@@ -8,14 +8,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import one_of, real_array
+from jaxfilter.core.labels import as_table, index_of
 from jaxfilter.core.loops import PerStep, window
-from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.core.types import Data
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.constraints import Precision
-from jaxfilter.families.family import Family, Params, read_params
+from jaxfilter.families.family import Change, Columns, Family, Params, read_params
 from jaxfilter.gaussian.system import all_rows
 from jaxfilter.models.glm import KINDS, LinearGLM, Response
 from jaxfilter.models.linear import LinearGaussian
@@ -45,6 +46,7 @@ class DynamicGLM(Family):
     family: Family
     distribution: str = static()
     exposure: Float[Array, "*T"]
+    row_index: Any = internal(default=None, role="transient")
 
     def __init__(self, family: Any, distribution: str = "poisson", exposure: Any = None) -> None:
         self._set(
@@ -52,6 +54,7 @@ class DynamicGLM(Family):
         )
         if not isinstance(self.family, Family):
             raise TypeError(f"family must be components or a family; got {type(family).__name__}")
+        self._set(row_index=index_of(exposure := as_table(exposure)))
         exposure = real_array("exposure", 1 if exposure is None else exposure)
         if exposure.ndim > 2:
             raise ValueError(f"exposure must have shape (T,) or (T, n); got {exposure.shape}")
@@ -114,6 +117,11 @@ class DynamicGLM(Family):
 
     def covering(self, timeline: Timeline) -> Self:
         return replace(self, family=self.family.covering(timeline))
+
+    def with_columns(self, change: Change) -> Self:
+        own = Columns("exposure", self.exposure, (), self.row_index)
+        exposure = change(own) if self.exposure.ndim else self.exposure
+        return replace(self, family=self.family.with_columns(change), exposure=exposure)
 
     def check(self, y: Float[np.ndarray, "T n"]) -> None:
         self.response(None).check(y)

@@ -12,7 +12,10 @@ from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core import checks
 from jaxfilter.core.checks import real_array, whole_number
 from jaxfilter.core.diagonal import dense
+from jaxfilter.core.labels import Labels, as_table, index_of, is_dated, labelled
 from jaxfilter.core.matrices import covariance, shaped
+from jaxfilter.core.pytree import Module, internal, replace
+from jaxfilter.families.family import Change, Columns
 
 MOST_STATES = 2000
 MOST_LAGS = 50
@@ -40,13 +43,16 @@ def read_season(period: Any, harmonics: Any) -> dict[str, Any]:
 
 def read_regressors(given: Any) -> dict[str, Any]:
     names = None
+    if isinstance(given, Mapping) and any(is_dated(index_of(x)) for x in given.values()):
+        given = labelled("tables").side_by_side(given)
+    rows = index_of(given := as_table(given))
     if isinstance(given, Mapping) and given:
         names, columns = list(given), [real_array(f"regressor {n!r}", given[n]) for n in given]
         if len(shapes := {column.shape for column in columns}) > 1 or columns[0].ndim != 1:
             raise ValueError(f"regressors must be vectors of one length; got shapes {shapes}")
         given = (jnp if is_traced(columns) else np).stack(columns, axis=1)
     elif given is None or isinstance(given, Mapping):
-        return {"regressors": None, "regressor_names": ()}
+        return {"regressors": None, "regressor_names": (), "row_index": None}
     names = list(getattr(given, "columns", names or []))
     array = real_array("regressors", given)
     array = array[:, None] if array.ndim == 1 else array
@@ -57,8 +63,21 @@ def read_regressors(given: Any) -> dict[str, Any]:
         raise ValueError(f"regressors must have distinct names; got {names}")
     if not is_traced(array) and not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(f"regressor {names[column]!r} is missing or infinite in row {row}")
-    return {"regressors": array, "regressor_names": tuple(names)}
+        place = f"row {row}" + (f", {Labels(rows).of_row(row)}" if is_dated(rows) else "")
+        raise ValueError(f"regressor {names[column]!r} is missing or infinite in {place}")
+    return {"regressors": array, "regressor_names": tuple(names), "row_index": rows}
+
+
+class WithRegressors(Module):
+    """For a family whose fields are those that `read_regressors` gives."""
+
+    row_index: Any = internal(default=None, init=False, role="transient")
+
+    def with_columns(self: Any, change: Change) -> Any:
+        if self.regressors is None:
+            return self
+        own = Columns("regressors", self.regressors, self.regressor_names, self.row_index)
+        return replace(self, regressors=change(own))
 
 
 def read_prior(mean: Any, cov: Any, states: int) -> Any:

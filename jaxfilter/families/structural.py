@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import whole_number
-from jaxfilter.core.pytree import static
+from jaxfilter.core.pytree import replace, static
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.families.additive import Additive, Component, Prior
@@ -16,6 +16,7 @@ from jaxfilter.families.components.trend import Trend
 from jaxfilter.families.options import (
     MOST_LAGS,
     MOST_STATES,
+    WithRegressors,
     read_prior,
     read_regressors,
     read_season,
@@ -28,7 +29,7 @@ _NOISES = {
 }
 
 
-class Structural(Additive):
+class Structural(WithRegressors, Additive):
     """The parameters are `noise_var`, and `trend_var`, `seasonal_var`, `ar_var` and `ar` as needed.
 
     It is short for `Trend(trend) + Seasonal(seasonal) + ARMA(ar) + Regression(regressors)`, from
@@ -118,9 +119,13 @@ class Structural(Additive):
             self.trend and Trend(self.trend, noise=trend),
             self.seasonal and Seasonal(self.seasonal, self.harmonics, noise=season),
             self.ar and ARMA(self.ar),
-            self.regressors is not None and Regression(self.regressors, self.regressor_names),
+            self.regressors is not None and self._regression,
         )
         return tuple(part for part in parts if isinstance(part, Component))
+
+    @property
+    def _regression(self) -> Regression:
+        return replace(Regression(self.regressors, self.regressor_names), row_index=self.row_index)
 
     @property
     def laws(self) -> dict[str, Distribution]:

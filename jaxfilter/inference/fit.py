@@ -15,11 +15,12 @@ from jaxfilter.backend.tracing import full_precision, is_traced
 from jaxfilter.core import checks
 from jaxfilter.core.checks import default_float
 from jaxfilter.core.covariates import Covariates
+from jaxfilter.core.labels import NO_LABELS, Labels, as_table, index_of, is_dated, labelled
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
-from jaxfilter.core.status import known_status, raise_on_failure
-from jaxfilter.core.timeline import Labels, Timeline
+from jaxfilter.core.status import known_status, raise_on_failure, warn
+from jaxfilter.core.timeline import Timeline
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.constraints import Parameter, as_parameter
@@ -51,7 +52,8 @@ def fit(
 
     Args:
         model: A family such as `jf.Structural`, or a function from a dict of parameters to a model.
-        y: (T,) or (T, n), with NaN for a missing entry.
+        y: (T,) or (T, n), with NaN for a missing entry. For a family, a table with dates is sorted
+            and gets its absent periods, and dated regressors and inputs are matched to it by date.
         method: What computes the likelihood. The default is that of `jf.filter`.
         start: For each name, `jf.positive`, `jf.bounded`, `jf.stationary`, `jf.fixed`, or a plain
             value for any real number. A family finds the starts that are not given, and keeps its
@@ -71,10 +73,10 @@ def fit(
         >>> list(jf.fit(jf.Structural(), y).params)
         ['trend_var', 'noise_var']
     """
-    given, y = y, checks.observations(y)
+    model, given, inputs, labels = in_time_order(as_family(model), y, inputs, times)
+    y = checks.observations(given)
     y = y.astype(jax.dtypes.canonicalize_dtype(y.dtype))
-    model, timeline = as_family(model), Timeline.of(given)
-    family = model.covering(timeline) if isinstance(model, Family) else None
+    family = model.covering(Timeline.of(given)) if isinstance(model, Family) else None
     parameters, starts = _read_starts(start, family, y)
     covariates = Covariates.read(inputs, times, len(y), y.dtype)
 
@@ -122,7 +124,27 @@ def fit(
     ) is not None:
         result = attempt(careful)
     raise_on_failure(result.status)
-    return replace(result, labels=Labels.of(given), builder=None if family else build)
+    return replace(result, labels=labels, builder=None if family else build)
+
+
+def in_time_order(
+    model: Any, y: Any, inputs: Any = None, times: Any = None
+) -> tuple[Any, Any, Any, Labels]:
+    """The model, `y` and `inputs` on the same time steps, with a warning of each change.
+
+    The arrays inside a function, and `times`, follow the rows as they are, so those then stay.
+    """
+    if (index := index_of(y := as_table(y))) is None:
+        return model, y, inputs, NO_LABELS
+    aligning, notes = labelled("aligning"), list[str]()
+    if isinstance(model, Family) and times is None:
+        model, y, inputs = aligning.arranged(model, y, inputs, notes)
+    elif is_dated(index):
+        inputs = aligning.inputs_at(index, inputs, notes)
+        notes += aligning.objections(index)
+    for note in notes:
+        warn(note)
+    return model, y, inputs, Labels.of(y)._replace(notes=tuple(notes))
 
 
 @functools.lru_cache(256)

@@ -12,12 +12,12 @@ from jaxfilter import verbs
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.covariates import Covariates
+from jaxfilter.core.labels import Labelled, Summary, with_labels
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import Module, by_numpy, internal, replace, static
+from jaxfilter.core.pytree import by_numpy, internal, replace, static
 from jaxfilter.core.results import Moments, Result
 from jaxfilter.core.status import WARNINGS, Status
-from jaxfilter.core.timeline import NO_LABELS, Labels, Timeline
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
 from jaxfilter.inference.auxiliary import flagged, named_residuals
@@ -29,10 +29,11 @@ from jaxfilter.inference.uncertainty import (
     response_deviations,
     robust_errors,
 )
+from jaxfilter.inference.updating import Beside, reaching_ahead, with_more_rows
 from jaxfilter.models.binding import bound
 
 
-class Fit(Module):
+class Fit(Labelled):
     """The estimates, how the search ended, and the fitted `model` with its data.
 
     After a failure under `jit` or `vmap`, the estimates are NaN and `status` says why.
@@ -62,7 +63,6 @@ class Fit(Module):
     fixed: tuple[str, ...] = static()  # the names of the parameters that were held
     diffuse_states: int = static()
     names: tuple[str, ...] = internal(default=())
-    labels: Labels = internal(default=NO_LABELS, role="transient")
     builder: Any = internal(default=None, role="transient")  # the user's function, if no family
 
     @property
@@ -98,28 +98,69 @@ class Fit(Module):
         return self.abic + self.free_parameters * jnp.log(self._sample_size)
 
     def forecast(
-        self, steps: int, *, quantiles: Sequence[float] = (), inputs: Any = None, times: Any = None
+        self,
+        steps: int,
+        *,
+        quantiles: Sequence[float] = (),
+        inputs: Any = None,
+        times: Any = None,
+        regressors: Any = None,
+        exposure: Any = None,
     ) -> Result:
         """The next `steps` observations, at the fitted parameters.
 
         Args:
             steps: How far to look ahead.
             inputs, times: Those of the `steps` ahead, if the fit had them.
+            regressors, exposure: Likewise, unless the family already holds them. Columns are
+                matched by name, and rows by date, where they have those.
             quantiles: As for `jf.filter`.
 
         Returns:
             A `jf.Result`, whose `mean` is (steps, n).
         """
         steps = whole_number("steps", steps)
-        whole = self._single.covariates.followed_by(inputs, times, steps, self.y.dtype)
-        family = self.family and self.family.covering(Timeline(len(self.y), steps))
-        return verbs.forecast(
-            bound(self.model if family is None else family.build(self.params), whole, self.y.dtype),
-            self.y,
-            steps,
-            self.method,
-            key=self.key,
-            quantiles=quantiles,
+        beside = Beside(regressors, exposure, inputs, times)
+        family, covariates = reaching_ahead(self._single, steps, beside)
+        model = self.model if family is None else family.build(self.params)
+        model = bound(model, covariates, self.y.dtype)
+        ahead = verbs.forecast(model, self.y, steps, self.method, key=self.key, quantiles=quantiles)
+        return with_labels(ahead, self.labels, data=self.y, is_forecast=True)
+
+    def append(
+        self,
+        y: Any,
+        *,
+        inputs: Any = None,
+        times: Any = None,
+        regressors: Any = None,
+        exposure: Any = None,
+    ) -> "Fit":
+        """The same estimates on more data, with no search.
+
+        Args:
+            y: The time steps that follow. With dates, absent periods are inserted, and a value for
+                a date that the fit has replaces the old one.
+            inputs, times, regressors, exposure: Those of the new time steps, as for `forecast`.
+
+        Returns:
+            A `jf.Fit` of all the data. Its `params` and `standard_errors` are unchanged.
+        """
+        beside = Beside(regressors, exposure, inputs, times)
+        y, labels, family, covariates = with_more_rows(self._single, y, beside)
+        model = self.model if family is None else family.build(self.params)
+        whole = bound(model, covariates, y.dtype)
+        return replace(
+            self,
+            log_likelihood=verbs.log_likelihood(whole, y, self.method, key=self.key),
+            observations=(~jnp.isnan(y)).sum() if is_traced(y) else np.sum(~np.isnan(y)),
+            model=model,
+            family=family,
+            y=jax.device_put(y),
+            covariates=covariates,
+            diffuse_states=whole.diffuse_states,
+            labels=labels,
+            builder=self.builder,
         )
 
     def components(
@@ -136,7 +177,10 @@ class Fit(Module):
             A `jf.Result` for each name, whose `mean` is (T,).
         """
         names, _, smoothed = self._smoothed(quantiles, centred)
-        return {name: _column(smoothed, at) for at, name in enumerate(names)}
+        return {
+            name: with_labels(_column(smoothed, at), self.labels, entries=(name,))
+            for at, name in enumerate(names)
+        }
 
     def coefficients(self, *, over_time: bool = False) -> dict[str, tuple[Array, Array]]:
         """The estimate and standard error of each regressor's coefficient.
@@ -183,9 +227,8 @@ class Fit(Module):
         model: Any = self._model
         smoothed = verbs.smooth(model, self.y, self.method, key=self.key, readout=model.observation)
         offset = model.observation_offset
-        return _with_known(
-            smoothed, offset[: len(self.y)] if np.ndim(offset) > 1 else offset, self.y
-        )
+        offset = offset[: len(self.y)] if np.ndim(offset) > 1 else offset
+        return with_labels(_with_known(smoothed, offset, self.y), self.labels, data=self.y)
 
     def impulse_responses(
         self, steps: int, *, orthogonal: bool = False
@@ -283,15 +326,18 @@ class Fit(Module):
             Plain text.
         """
         if Status(int(self._single.status)) not in (Status.OK, *WARNINGS):
-            return summarise(self, {}, {}, [], robust)
+            return Summary(summarise(self, {}, {}, [], robust))
         flags = flagged(self.auxiliary_residuals()) if auxiliary else []
         tests = self.diagnostics(lags)
         for at, column in enumerate(self._columns):
             tests = {name.replace(f"[{at}]", column): test for name, test in tests.items()}
-        return summarise(self, self.estimates(robust=robust), tests, flags, robust)
+        return Summary(summarise(self, self.estimates(robust=robust), tests, flags, robust))
 
     def __str__(self) -> str:
-        return repr(self) if is_traced(self) or jnp.ndim(self.status) else self.summary()
+        return repr(self) if is_traced(self) or jnp.ndim(self.status) else str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return Summary(self)._repr_html_()
 
     def __repr__(self) -> str:
         shown = f"params={self.params}, log_likelihood={self.log_likelihood}, status={self.status}"

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,11 +12,12 @@ from jaxtyping import ArrayLike, Float
 from jaxfilter import verbs
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import observations
+from jaxfilter.core.labels import labelled
 from jaxfilter.core.status import ConvergenceWarning, NumericalError, Status
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import Family, constraints_of
-from jaxfilter.inference.fit import fit
+from jaxfilter.inference.fit import fit, in_time_order
 from jaxfilter.inference.program import values_of
 from jaxfilter.inference.result import Fit
 from jaxfilter.models.linear import LinearGaussian
@@ -38,6 +40,17 @@ class Selection:
         chosen = self.fits[self.index]
         assert chosen is not None
         return chosen
+
+    def to_frame(self) -> Any:
+        """A pandas frame of each candidate's `aic`, and whether it is the `best`."""
+        return labelled("frames").of_selection(self)
+
+    def plot(self, coverage: float = 0.95) -> Any:
+        """That of the best fit."""
+        return self.best.plot(coverage)
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html())
 
     def __str__(self) -> str:
         width = max(len(str(family)) for family in self.candidates)
@@ -72,7 +85,9 @@ def select(candidates: Sequence[Family], y: ArrayLike) -> Selection:
             f"candidates must be a list of families such as jf.Structural; got {families}"
         )
     series = observations(y).shape[1]
-    covering = (family.covering(Timeline.of(y)) for family in families)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # each fit warns
+        arranged = [in_time_order(family, y)[:2] for family in families]
+    covering = (family.covering(Timeline.of(own)) for family, own in arranged)
     examples = (jax.eval_shape(f.build, values_of(constraints_of(f, series))) for f in covering)
     if not all(isinstance(example, LinearGaussian) for example in examples):
         raise ValueError(

@@ -78,6 +78,8 @@ def summarise(
             for noise, row, z in flags
         ]
         lines += _table(("auxiliary residual", "at", "z"), rows)
+    if fit.labels.notes:
+        lines += ["", *(f"Note: {note}" for note in fit.labels.notes)]
     return "\n".join(lines)
 
 

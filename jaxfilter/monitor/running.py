@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
+from jaxfilter.core.labels import Labelled, Labels, with_labels
 from jaxfilter.core.status import raise_on_failure
 from jaxfilter.monitor.assessment import Assessment
 from jaxfilter.monitor.daumer import Daumer
@@ -21,7 +22,7 @@ LONGEST_SEASON = 100_000
 METHODS = {"robust": Robust, "daumer": Daumer}
 
 
-class Assessments(Assessment):
+class Assessments(Assessment, Labelled):
     """`state` goes on from the last row."""
 
     status: Int[Array, ""]
@@ -57,7 +58,7 @@ def run(
         >>> jf.monitor.run(y).alarm.shape
         (40,)
     """
-    y = checks.observations(y, 1)[:, 0]
+    labels, y = Labels.in_row_order(y), checks.observations(y, 1)[:, 0]
     dtype = jax.dtypes.canonicalize_dtype(y.dtype)
     elapsed = np.ones(len(y), dtype) if times is None else _intervals(times, len(y)).astype(dtype)
     if season and not checks.is_traced(elapsed):
@@ -65,7 +66,8 @@ def run(
     quiet_rows = checked_quiet_rows(quiet_rows).astype(dtype)
     state, assessments = _run(checked_season(season), quiet_rows, _method(method), y, elapsed)
     raise_on_failure(state.status)
-    return Assessments(**vars(assessments), status=state.status, state=state)
+    found = Assessments(**vars(assessments), status=state.status, state=state)
+    return with_labels(found, labels, data=y)
 
 
 def start(

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from jaxfilter.app.progress import ProgressBar
+from jaxfilter.progress import ProgressBar
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ class TaskConfig(BaseModel):
 class TableConfig(ReadOptions, TaskConfig):
     """The base of tasks that read columns from a table."""
 
-    path_keys = ("file",)
+    path_keys: ClassVar[tuple[str, ...]] = ("file",)
 
     file: str = Field(min_length=1)
     column: list[str] = Field(

@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.progress import ProgressBar
 from jaxfilter.app.tables.cells import counted, listed, quoted
 from jaxfilter.app.tasks.report import MAX_FIGURES, Report, figure_names
 from jaxfilter.app.terminal import aligned
+from jaxfilter.progress import ProgressBar
 
 MAX_OUTPUT_ROWS = 5_000_000
 MAX_PRINTED_COLUMNS = 30

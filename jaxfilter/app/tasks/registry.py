@@ -32,6 +32,8 @@ class Task(NamedTuple):
 TASKS = {
     task.name: task
     for task in [
+        Task("auto", "Forecast each series, with its model chosen for it."),
+        Task("backtest", "Score forecasts from origins in the past."),
         Task("decompose", "Split series into trend, season and noise, and forecast."),
         Task("forecast", "Fit related series together, fill gaps and forecast."),
         Task("volatility", "Estimate the changing volatility of prices or returns."),

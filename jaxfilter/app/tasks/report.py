@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxfilter.app.text import file_stem
+from jaxfilter.text import file_stem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,7 @@ class Report:
         figures: For each file name, a function that draws the figure.
         notes: What was done to the input or left out, a sentence each.
         tables: More CSV files, by name.
+        files: For each other file's name, a function that writes it to a path.
         clean_up: What to do once the results are safely written.
     """
 
@@ -36,6 +38,7 @@ class Report:
     figures: dict[str, Callable[[], "Figure"]]
     notes: list[str]
     tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
     clean_up: Callable[[], None] = lambda: None
 
 

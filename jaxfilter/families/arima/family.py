@@ -21,7 +21,13 @@ from jaxfilter.families.family import Family, Params, Shortcut, read_params
 from jaxfilter.families.gaps import bridged, has_no_gap
 from jaxfilter.families.identification import check_regressors
 from jaxfilter.families.matrix_constraints import Intercept, Location, refuse_unstable
-from jaxfilter.families.options import MOST_LAGS, MOST_RESPONSES, MOST_STATES, read_regressors
+from jaxfilter.families.options import (
+    MOST_LAGS,
+    MOST_RESPONSES,
+    MOST_STATES,
+    WithRegressors,
+    read_regressors,
+)
 from jaxfilter.gaussian import arma
 from jaxfilter.gaussian.arma import Factor
 from jaxfilter.models.linear import LinearGaussian, knowing
@@ -34,7 +40,7 @@ _MOST_PULSES = 64
 _MOST_ROUNDING = 1e-3
 
 
-class ARIMA(Family):
+class ARIMA(WithRegressors, Family):
     """φ(B) Φ(Bˢ) (w - μ) = θ(B) Θ(Bˢ) ε,  where w = (1 - B)ᵈ (1 - Bˢ)ᴰ (y - X β).
 
     The parameters are `ar`, `ma`, `seasonal_ar`, `seasonal_ma`, `mean` and `coefficients`, where

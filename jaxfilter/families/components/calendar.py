@@ -3,7 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +19,8 @@ _WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"
 
 
 class _Dated(Regression):
+    made_from: ClassVar[str] = "dates"
+
     dates: bytes = static(default=b"")  # bytes, as a static field must be hashable
 
     @abstractmethod

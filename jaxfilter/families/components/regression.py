@@ -1,18 +1,18 @@
 """Regression, whose states are the coefficients."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter.core.checks import flag
-from jaxfilter.core.pytree import static
+from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.types import Data
 from jaxfilter.families.components.base import Named, block
 from jaxfilter.families.constraints import positive
-from jaxfilter.families.family import Params
+from jaxfilter.families.family import Change, Columns, Params
 from jaxfilter.families.options import read_regressors
 from jaxfilter.models.linear import LinearGaussian
 
@@ -31,9 +31,12 @@ class Regression(Named):
         trend + regression
     """
 
+    made_from: ClassVar[str] = "regressors"
+
     regressors: Float[Array, "T k"] | None = None
     names: tuple[str, ...] = static(default=())
     drifting: bool = static(default=False)
+    row_index: Any = internal(default=None, role="transient")
 
     def __init__(
         self,
@@ -45,13 +48,15 @@ class Regression(Named):
         name: str = "regression",
     ) -> None:
         self._read(name, noise)
-        array, own = read_regressors(regressors).values()
+        array, own, rows = read_regressors(regressors).values()
         if array is None:
             raise ValueError("regressors must have at least one column")
         names = own if names is None else tuple(map(str, names))
         if not len(set(names)) == len(names) == len(own):
             raise ValueError(f"names must be {len(own)} different ones; got {list(names)}")
-        self._set(regressors=array, names=names, drifting=flag("drifting", drifting))
+        self._set(
+            regressors=array, names=names, row_index=rows, drifting=flag("drifting", drifting)
+        )
         if noise is not None and not drifting:
             raise ValueError("noise needs drifting=True, as a constant coefficient has none")
 
@@ -62,6 +67,12 @@ class Regression(Named):
     @property
     def coefficient_states(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names)}
+
+    def with_columns(self, change: Change) -> Self:
+        if self.regressors is None:
+            return self
+        own = Columns(self.made_from, self.regressors, self.names, self.row_index)
+        return replace(self, regressors=change(own))
 
     def parameters(self) -> Params:
         return {self.variance: positive(np.ones(len(self.names)))} if self.drifting else {}
@@ -77,6 +88,6 @@ class Regression(Named):
         return block(identity, 0 * identity[:, :1], np.zeros((), params["noise_var"].dtype), H)
 
     def candidates(self, y: Data) -> Params:
-        sizes = (jnp.asarray(self.regressors, y.dtype)[: len(y)] ** 2).mean(0)
+        sizes = (jnp.asarray(self.regressors, y.dtype)[: len(y)] ** 2).mean(0, where=~jnp.isnan(y))
         ratios = np.array([1e-4, 1e-2, 1], y.dtype)[None, :, None]
         return {self.variance: ratios / jnp.where(sizes > 0, sizes, 1)}

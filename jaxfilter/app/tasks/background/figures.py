@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
 from jaxfilter.app.tasks.background.layout import Layout
 from jaxfilter.app.tasks.background.schema import BackgroundConfig
 from jaxfilter.background.removal import Removal
 from jaxfilter.background.search import intensity_steps
+from jaxfilter.labelled import plots
 
 _MAX_DETECTORS = 3
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.progress import ProgressBar
 from jaxfilter.app.tables.cells import counted, listed, quoted
 from jaxfilter.app.tasks import columns
 from jaxfilter.app.tasks.background import figures
@@ -21,6 +20,7 @@ from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.background.removal import Removal
+from jaxfilter.progress import ProgressBar
 
 _PARAMS = "period", "phase", "intensity_ratio", "trend_ratio", "noise_var"
 _MAX_PRINTED_CHANNELS = 10

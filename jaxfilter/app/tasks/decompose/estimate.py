@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 import jaxfilter as jf
-from jaxfilter.app.tasks import estimates
+from jaxfilter.app.tasks import estimates, hints
 from jaxfilter.app.tasks.columns import EMPTY, Outcome, time_text, warning_cautions
 from jaxfilter.app.tasks.decompose.candidates import Candidate
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.tasks.decompose.noises import method_for
+from jaxfilter.app.tasks.decompose.printed import seasons_of
 from jaxfilter.app.tasks.decompose.rows import future_rows, past_rows
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.core.pytree import replace
@@ -49,7 +50,10 @@ def decompose_column(
         future = ahead.result()
     except jf.NumericalError as error:
         return Outcome(estimates.failure_record(error))
+    periods = [period for period, _ in seasons_of(choice["model"])]
     cautions = warning_cautions(caught)
+    if not (data.regressors or data.drifting or config.cycle or config.cycle_period):
+        cautions += hints.for_decompose(column, data.season, periods, choice["model"])
     if past.filter(regex="_lower$")[past["residual"].notna()].isna().any(axis=None):
         cautions.append("The data of {} do not determine every component; some are blank.")
     return Outcome(record, text.result(), past, future, cautions)

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfilter.app import plots
 from jaxfilter.app.tasks.columns import Outcome
 from jaxfilter.app.tasks.decompose.printed import model_name, seasons_of
 from jaxfilter.inference.diagnostics import autocorrelations
+from jaxfilter.labelled import plots
 
 _TITLES = {
     "seasonal": "Season",

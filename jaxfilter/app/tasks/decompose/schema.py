@@ -85,6 +85,11 @@ def _parse_noise(value: Any) -> str:
     return name
 
 
+Periods = Annotated[
+    int | float | list[int | float] | Literal["auto", "none"],
+    BeforeValidator(_parse_periods),
+    REPEATABLE,
+]
 Noise = Annotated[str, BeforeValidator(_parse_noise)]
 # TOML has dates of its own.
 Times = list[Annotated[str, BeforeValidator(str)]]
@@ -110,11 +115,7 @@ class DecomposeConfig(TableConfig):
     )
     drift: bool = Field(default=False, description="Give the trend's steps a mean.")
     damped: bool = Field(default=False, description="Let the trend's slope die away.")
-    seasonal: Annotated[
-        int | float | list[int | float] | Literal["auto", "none"],
-        BeforeValidator(_parse_periods),
-        REPEATABLE,
-    ] = Field(
+    seasonal: Periods = Field(
         default="auto",
         title="PERIOD",
         description="Rows in a season, or none; repeat for several; auto takes it from the dates.",

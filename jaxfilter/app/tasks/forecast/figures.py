@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 MAX_PANELS = 12
 MAX_PATH_COLUMNS = 5

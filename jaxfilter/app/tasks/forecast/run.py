@@ -10,7 +10,7 @@ import jaxfilter as jf
 from jaxfilter.app.config.schema import listed_orders
 from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.tables.cells import counted, listed
-from jaxfilter.app.tasks import columns, estimates
+from jaxfilter.app.tasks import columns, estimates, hints
 from jaxfilter.app.tasks.forecast import figures
 from jaxfilter.app.tasks.forecast.data import Data, prepare
 from jaxfilter.app.tasks.forecast.estimate import filled_and_forecast
@@ -19,6 +19,7 @@ from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.core.lags import companion
+from jaxfilter.forecasting import advice
 from jaxfilter.recursive.varma import fewest_rows
 
 MAX_CANDIDATES = 24
@@ -58,7 +59,12 @@ def run(config: ForecastConfig, reserve: Reserve) -> Report:
         | {"coverage": config.coverage, "adaptive": adaptive},
         series=series if config.withhold else series.drop(columns="withheld"),
         figures={_FIGURES[0]: partial(figures.forecasts, frames, len(frame), title)} | drawn,
-        notes=[*notes, *estimates.as_notes(caught), *_cautions(fit, len(frames))],
+        notes=[
+            *notes,
+            *estimates.as_notes(caught),
+            *_cautions(fit, len(frames)),
+            *_hints(data, table.season),
+        ],
     )
 
 
@@ -115,6 +121,24 @@ def _cautions(fit: jf.Fit, series: int) -> list[str]:
             f"first {figures.MAX_PATH_COLUMNS}."
         )
     return notes
+
+
+def _hints(data: Data, season: float | None) -> list[str]:
+    logs, drifts, seasonal = [], [], []
+    levels = pd.DataFrame(data.levels, data.known.index, data.known.columns)
+    for at, (name, column) in enumerate(levels.iloc[:, : figures.MAX_PANELS].items()):
+        period = hints.lacking_season(column, season, ())
+        seasonal += [name] * bool(period)
+        logs += [name] * (not data.logged[at] and hints.favours_logs(column, period))
+        drifts += [name] * (
+            not data.differenced[at] and advice.has_drift(column.to_numpy(), period)
+        )
+    sentences = {
+        "The changes of {} grow with the level, so logarithms would fit better; try --log.": logs,
+        "{} moves steadily, but the forecast returns to the mean; try --difference.": drifts,
+        "{} has a season, which this model lacks; try the command auto or decompose.": seasonal,
+    }
+    return [text.format(listed(names)) for text, names in sentences.items() if names]
 
 
 def _lines(choice: Any, frames: dict[str, pd.DataFrame], data: Data) -> list[str]:

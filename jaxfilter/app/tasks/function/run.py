@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots, writers
+from jaxfilter.app import writers
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.functions import load_function, one_line_failures
 from jaxfilter.app.tasks.estimates import as_notes, collected_warnings
 from jaxfilter.app.tasks.function.schema import FunctionConfig
 from jaxfilter.app.tasks.report import Report, Reserve
+from jaxfilter.labelled import plots
 
 _PARTS = {"lines": list, "summary": dict, "table": pd.DataFrame, "figures": dict}
 

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 MAX_PANELS = 6  # of data, and as many of states
 

@@ -8,7 +8,7 @@ import numpy as np
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import quoted
-from jaxfilter.app.text import shortened
+from jaxfilter.text import shortened
 
 _FORMS = "a number, {positive = 1.0}, {bounded = [start, low, high]} or {stationary = [0.5]}"
 

@@ -8,7 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 from jaxfilter.app.tables.cells import MISSING_SPELLINGS
 from jaxfilter.app.tasks.monitor.schema import MonitorConfig
-from jaxfilter.app.text import shortened
+from jaxfilter.text import shortened
 
 MAX_LINE_BYTES = 4096
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

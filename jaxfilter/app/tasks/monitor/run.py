@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tasks import columns
 from jaxfilter.app.tasks.columns import Outcome
@@ -18,6 +17,7 @@ from jaxfilter.app.tasks.monitor.schema import MonitorConfig
 from jaxfilter.app.tasks.report import Report, Reserve, figure_names
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled import plots
 from jaxfilter.monitor.constants import REPORTED
 
 _MAX_PRINTED_ALARMS = 20

@@ -14,17 +14,17 @@ import click
 import numpy as np
 
 import jaxfilter as jf
-from jaxfilter.app import monitor_files
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tasks.monitor.clock import Clock
 from jaxfilter.app.tasks.monitor.lines import Sample, bounded_lines, parse
 from jaxfilter.app.tasks.monitor.options import options
 from jaxfilter.app.tasks.monitor.schema import MonitorConfig
-from jaxfilter.app.text import printable
 from jaxfilter.core.pytree import replace
 from jaxfilter.monitor.changes import SPAN
 from jaxfilter.monitor.constants import REPORTED
 from jaxfilter.monitor.transition import MonitorState
+from jaxfilter.saving import monitors
+from jaxfilter.text import printable
 
 _SECONDS_BETWEEN_SAVES = 5
 
@@ -126,14 +126,14 @@ def _resumed(config: MonitorConfig) -> _Watch:
     if config.state is None or not os.path.lexists(config.state):
         return _Watch(jf.monitor.start(**options(config)))
     try:
-        state, stream = monitor_files.read(config.state)
+        state, stream = monitors.read(config.state)
         seconds, times = stream.get("seconds"), dict(stream.get("times", ()))
         seconds, pace = None if seconds is None else float(seconds), float(stream.get("pace", 0))
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"Cannot resume: {error}.") from None
     if "quiet_rows" in config.model_fields_set:
         state = replace(state, quiet_rows=0 * state.quiet_rows + config.quiet_rows)
-    method, settings, season = monitor_files.settings_of(state)
+    method, settings, season = monitors.settings_of(state)
     for key, saved in {
         "method": method,
         "season": season,
@@ -151,7 +151,7 @@ def _save(watch: _Watch, config: MonitorConfig) -> None:
         return
     try:
         stream = {"seconds": watch.clock.seconds, "times": watch.times, "pace": watch.pace}
-        monitor_files.write(watch.state, config.state, stream)
+        monitors.write(watch.state, config.state, stream)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot save the state to {config.state!r}: {reason}.") from None

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
-from jaxfilter.app import plots
+from jaxfilter.labelled import plots
 
 _COLOURS = (plots.ESTIMATE, plots.FORECAST, "#009E73", "#CC79A7", plots.FILTERED, plots.DATA)
 _MARKERS = "osD^v"  # 5 and 6 share no factor, so 30 methods all look different.

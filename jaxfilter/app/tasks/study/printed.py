@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfilter.app.text import printable, shortened
+from jaxfilter.text import printable, shortened
 
 MAX_POINTS = 12
 _COLUMNS = {

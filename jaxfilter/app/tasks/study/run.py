@@ -13,7 +13,6 @@ import pandas as pd
 import jaxfilter as jf
 from jaxfilter.app.errors import RunError
 from jaxfilter.app.functions import load_model, one_line_failures
-from jaxfilter.app.progress import ProgressBar
 from jaxfilter.app.tables.cells import counted, quoted
 from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.study import figure, plan, printed
@@ -22,6 +21,7 @@ from jaxfilter.app.tasks.study.schema import StudyConfig
 from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Scores, Trials
 from jaxfilter.core.status import WARNINGS
+from jaxfilter.progress import ProgressBar
 
 
 def run(config: StudyConfig, reserve: Reserve) -> Report:

@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
-from jaxfilter.app import plots
 from jaxfilter.app.tasks import columns
 from jaxfilter.app.tasks.columns import Outcome
 from jaxfilter.app.tasks.estimates import failure_record
@@ -13,6 +12,7 @@ from jaxfilter.app.tasks.report import Report, Reserve, figure_names
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.tasks.variance.schema import VarianceConfig
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled import plots
 
 
 def run(config: VarianceConfig, reserve: Reserve) -> Report:

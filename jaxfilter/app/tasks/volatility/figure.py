@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from jaxfilter.app import plots
 from jaxfilter.app.tasks.columns import Outcome
+from jaxfilter.labelled import plots
 
 
 def draw(name: str, result: Outcome, coverage: float) -> Figure:

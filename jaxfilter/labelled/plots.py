@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from jaxfilter.app.text import printable, shortened
+from jaxfilter.text import printable, shortened
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 ESTIMATE = "#0072B2"
@@ -73,6 +73,11 @@ def points(axes: Axes, values: pd.Series, **options: Any) -> None:
     size = float(np.clip(50 / np.sqrt(max(len(values), 1)), 1.0, 4.0))
     look: dict[str, Any] = {"marker": "o", "color": DATA, "ms": size, "mew": 0, "zorder": 3}
     axes.plot(_times(values), values, linestyle="none", **look | options)
+
+
+def line(axes: Axes, values: pd.Series, **options: Any) -> None:
+    look: dict[str, Any] = {"color": DATA, "linewidth": 0.7, "alpha": 0.6}
+    axes.plot(_times(values), values, **look | options)
 
 
 def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxfilter.core.status import Status
 from jaxfilter.monitor.migration import from_format_1
 from jaxfilter.monitor.running import METHODS, checked_quiet_rows, checked_season
 from jaxfilter.monitor.transition import MonitorState, first_state
+from jaxfilter.saving.atomic import PathLike, write_json
 
 FORMAT, FORMAT_VERSION = "jaxfilter monitor", 2
 _MAX_BYTES = 30_000_000  # the longest season takes 20 MB
@@ -23,8 +23,6 @@ _NOT_NEGATIVE = "rows idle intervals seen resolution odds burst outlier wildness
 _POSITIVE = "size interval scale freedom noises discounts persistence"
 # Infinity stands for a level that is not known yet, and for the logarithm of 0.
 _UNBOUNDED = "level log_odds"
-
-PathLike = str | os.PathLike[str]
 
 
 def save_monitor(state: MonitorState, path: PathLike) -> None:
@@ -77,12 +75,7 @@ def write(state: MonitorState, path: PathLike, stream: dict[str, Any]) -> None:
     content |= {"precision": str(state.quiet_rows.dtype), "state": numbers, "stream": stream}
     name, settings, season = settings_of(state)
     content |= {"method": name, "settings": settings, "season": season}
-    with tempfile.TemporaryDirectory(prefix=".jaxfilter-", dir=target.parent) as scratch:
-        with open(Path(scratch, "state"), "w", encoding="utf-8") as file:
-            json.dump(content, file, allow_nan=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(file.name, target)
+    write_json(content, target)
 
 
 def read(path: PathLike) -> tuple[MonitorState, dict[str, Any]]:

@@ -7,7 +7,7 @@ from typing import Self
 from rich import progress
 from rich.console import Console
 
-from jaxfilter.app.text import printable
+from jaxfilter.text import printable
 
 
 class ProgressBar:

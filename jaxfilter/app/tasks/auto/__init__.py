@@ -1,0 +1,1 @@
+"""Forecasting each series with the models that `jf.auto` combines."""

@@ -1,0 +1,1 @@
+"""Scoring forecasts from origins in the past."""

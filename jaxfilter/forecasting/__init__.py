@@ -1,0 +1,1 @@
+"""From a table to a forecast: automatic choice, panels and backtests."""

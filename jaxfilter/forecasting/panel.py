@@ -1,0 +1,213 @@
+"""The fits of many series, and their forecasts."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxfilter.core import checks
+from jaxfilter.core.labels import Summary, is_dated
+from jaxfilter.core.results import Result
+from jaxfilter.core.status import NumericalError, warn
+from jaxfilter.forecasting.automatic import MOST_STEPS, AutoFit
+from jaxfilter.forecasting.members import Member, forecast_all
+from jaxfilter.labelled import frames
+from jaxfilter.labelled.aligning import following
+from jaxfilter.labelled.panels import Roles, by_series, split
+from jaxfilter.labelled.tables import stacked
+
+MOST_FORECASTS = 50_000_000
+_MOST_PRINTED = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelFit(Mapping[Hashable, Member]):
+    """A fit for each series, by its name. `failures` has the reason for each that has none."""
+
+    fits: dict[Hashable, Member]
+    failures: dict[Hashable, str]
+    roles: Roles = field(default_factory=Roles)
+
+    def forecast(
+        self, steps: int, *, quantiles: Sequence[float] = (), regressors: Any = None
+    ) -> "PanelForecast":
+        """The next `steps` values of each series, after its own last one.
+
+        Args:
+            steps, quantiles: As for `jf.Fit.forecast`.
+            regressors: A table for all series, or a long one with the `id` column.
+
+        Returns:
+            Its `mean` is (series, steps).
+        """
+        steps = checks.whole_number("steps", steps, most=MOST_STEPS)
+        checks.whole_number("steps times series", steps * len(self), most=MOST_FORECASTS)
+        levels = checks.probabilities("quantiles", quantiles) or (0.025, 0.975)
+        found, failures = forecast_all(self.fits, steps, levels, by_series(regressors, self.roles))
+        report("forecast", failures, len(self))
+        return PanelForecast(self, found, failures)
+
+    def append(self, y: Any, *, regressors: Any = None) -> "PanelFit":
+        """The same fits on more data.
+
+        Args:
+            y: A table like the first, with the new rows of any of the series.
+            regressors: As for `forecast`, if they are not columns of `y`.
+
+        Returns:
+            The fits. A series that is new, or whose rows are refused, is among the `failures`.
+        """
+        tables = split(y, self.roles)
+        if None in tables:  # one column of a wide table
+            tables = {tables[None].columns[0]: tables[None]}
+        return self.with_rows(tables, by_series(regressors, self.roles))
+
+    def with_rows(
+        self, tables: Mapping[Hashable, pd.DataFrame], regressors: Callable[[Hashable], Any]
+    ) -> "PanelFit":
+        """`append`, given the table of each series with any regressors of its own."""
+        fits, failures = dict(self.fits), {}
+        for name, table in tables.items():
+            if name not in fits:
+                failures[name] = self.failures.get(name, "the series is not among those fitted")
+                continue
+            own = table.iloc[:, 1:].dropna() if table.shape[1] > 1 else regressors(name)
+            try:
+                if (
+                    more := table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
+                ).size:
+                    fits[name] = fits[name].append(more, regressors=own)
+            except (ValueError, NumericalError) as error:
+                failures[name] = str(error)
+                del fits[name]
+        report("update", failures, len(tables))
+        return PanelFit(fits, self.failures | failures, self.roles)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each series: what was chosen or estimated, or else its `failure`."""
+        rows = {name: _record(fit) for name, fit in self.fits.items()}
+        rows |= {name: {"failure": reason} for name, reason in self.failures.items()}
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name=self.roles.id or "series"))
+
+    def plot(self, coverage: float = 0.95) -> Any:
+        """The first panel of each of the first 12 fits."""
+        from jaxfilter.labelled import figures
+
+        found = frames.Curves({}, {}, {})
+        for name in list(self)[: figures.MOST_PANELS]:
+            estimates, data, *_ = frames.curves(self[name], coverage)
+            found.estimates[str(name)] = next(iter(estimates.values()))
+            found.data.update({str(name): x for n, x in data.items() if n == next(iter(estimates))})
+        return figures.show(found, coverage, len(self))
+
+    def summary(self) -> str:
+        table = self.to_frame().drop(columns="failure", errors="ignore").iloc[: len(self)]
+        lines = [f"{len(self):,} series fitted, and {len(self.failures):,} failed", ""]
+        lines.append(table.to_string(max_rows=_MOST_PRINTED, float_format="{:.4g}".format))
+        reasons = [f"{name}: {reason}" for name, reason in self.failures.items()][:_MOST_PRINTED]
+        return Summary("\n".join(lines + [""] * bool(reasons) + reasons))
+
+    def __getitem__(self, name: Hashable) -> Member:
+        if name in self.failures:
+            raise KeyError(f"{name!r} has no fit: {self.failures[name]}")
+        return self.fits[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return Summary(self)._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelForecast:
+    """A row of each array for each fitted series. One that is among the `failures` is NaN."""
+
+    _fits: PanelFit
+    _result: Result
+    failures: dict[Hashable, str]
+
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self._fits)
+
+    @property
+    def mean(self) -> Float[np.ndarray, "series steps"]:
+        return np.asarray(self._result.mean)
+
+    def quantile(self, level: float) -> Float[np.ndarray, "series steps"]:
+        return np.asarray(self._result.quantile(level))
+
+    def interval(self, coverage: float = 0.95) -> tuple[Float[np.ndarray, "series steps"], ...]:
+        return tuple(map(np.asarray, self._result.interval(coverage)))
+
+    def to_frame(self, coverage: float = 0.95) -> pd.DataFrame:
+        """A long table, indexed by the series and the time."""
+        steps, roles = self.mean.shape[1], self._fits.roles
+        times = stacked([following(fit.labels.rows, steps) for fit in self._fits.values()])
+        names = pd.Index(self.names, tupleize_cols=False).repeat(steps)
+        levels = [roles.id or "series", times.name or "time"]
+        columns = {name: x.ravel() for name, x in self._columns(coverage).items()}
+        return pd.DataFrame(columns, pd.MultiIndex.from_arrays([names, times], names=levels))
+
+    def plot(self, coverage: float = 0.95) -> Any:
+        """Those of the first 12 series."""
+        from jaxfilter.labelled import figures
+
+        return figures.show(self.curves(coverage, figures.MOST_PANELS), coverage, len(self._fits))
+
+    def curves(self, coverage: float, most: int) -> frames.Curves:
+        found, columns = frames.Curves({}, {}, {}, is_forecast=True), self._columns(coverage)
+        for at, name in enumerate(self.names[:most]):
+            fit = self._fits[name]
+            future = following(fit.labels.rows, self.mean.shape[1])
+            found.estimates[str(name)] = pd.DataFrame(
+                {n: x[at] for n, x in columns.items()}, future
+            )
+            found.data[str(name)] = pd.Series(np.asarray(fit.y)[:, 0], fit.labels.rows)
+        return found
+
+    def __repr__(self) -> str:
+        return f"PanelForecast({len(self._fits):,} series, {self.mean.shape[1]:,} steps)"
+
+    def _columns(self, coverage: float) -> dict[str, np.ndarray]:
+        lower, upper = self.interval(coverage)
+        return {
+            "mean": self.mean,
+            "std": np.asarray(self._result.std),
+            "lower": lower,
+            "upper": upper,
+        }
+
+
+def report(verb: str, failures: dict[Hashable, str], total: int, what: str = "series") -> None:
+    """Warn of the failures, or raise if there is nothing else."""
+    for name, reason in list(failures.items())[:1]:
+        if len(failures) >= total:
+            alone = name is None
+            raise ValueError(
+                reason if alone else f"could {verb} none of the {what}; for {name!r}, {reason}"
+            )
+        count = f"{len(failures):,} of the {total:,} {what}"
+        warn(f"Could not {verb} {count}; see .failures. For {name!r}, {reason}.")
+
+
+def _record(fit: Member) -> dict[str, Any]:
+    count = {"values": int(np.sum(~np.isnan(fit.y)))}
+    if isinstance(fit, AutoFit):
+        seasons = ", ".join(f"{period:.5g}" for period in fit.seasons) or "none"
+        return count | {"seasons": seasons, "log": fit.log} | fit.weights
+    found = count | {"log_likelihood": float(fit.log_likelihood), "converged": bool(fit.converged)}
+    for name, values in fit.params.items():
+        places = np.ndenumerate(np.asarray(values))
+        found |= {name + (str(list(at)) if at else ""): float(x) for at, x in places}
+    return found
