@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     extended,
     kalman,
     large,
+    m3,
     monitor,
     optima,
     particle,
@@ -25,7 +26,12 @@ from experiments.benchmarks import (
 
 GROUPS = kalman, shared, particle, simulators, large, extended, varma, arima, background, startup
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
-REPORTS = {"monitor": monitor.report, "optima": optima.report, "scaling": scaling.report}
+REPORTS = {
+    "m3": m3.report,
+    "monitor": monitor.report,
+    "optima": optima.report,
+    "scaling": scaling.report,
+}
 NAMES = [*RACES, *REPORTS]
 
 

@@ -67,4 +67,6 @@ def _spread_of_changes(x: Series, period: int) -> float:
     means = np.bincount(phases, seen)[phases] / np.bincount(phases)[phases]
     again = changes[period:] - changes[:-period]
     spreads = [(seen - means).std(ddof=period)]
-    return float(min(spreads + [np.nanstd(again)] if np.isfinite(again).sum() >= _FEWEST else spreads))
+    return float(
+        min(spreads + [np.nanstd(again)] if np.isfinite(again).sum() >= _FEWEST else spreads)
+    )

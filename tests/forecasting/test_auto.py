@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
@@ -54,7 +58,9 @@ def test_the_combination_equals_dense_gaussians(regressors):
     with jax.enable_x64(False):
         fit = jf.auto(y, regressors=X[:32] if regressors else None)
         found = fit.forecast(5, regressors=X[32:] if regressors else None)
-    assert_allclose([found.mean[:, 0], found.std[:, 0]], dense_forecast(y.to_numpy(), X, 5), rtol=1e-5)
+    assert_allclose(
+        [found.mean[:, 0], found.std[:, 0]], dense_forecast(y.to_numpy(), X, 5), rtol=1e-5
+    )
     assert fit.seasons == (4,) and not fit.log and "Season: 4, from the dates" in str(fit)
 
 
@@ -78,13 +84,18 @@ def test_growth():
 
 
 @pytest.mark.slow
-def test_two_seasons():
-    days, rng = pd.date_range("1981", "1990-12-31"), np.random.default_rng(0)
+def test_two_seasons(tmp_path):
+    days, rng = pd.date_range("1981", "1990-12-31", name="day"), np.random.default_rng(0)
     yearly = 11.2 + 4.5 * np.cos(2 * np.pi * (days.day_of_year - 15) / 365.25)
     weather = pd.Series(rng.normal(0, 2, len(days))).ewm(alpha=0.5).mean().to_numpy() * 2
-    fit = jf.auto(pd.Series(yearly + weather, days))
-    assert fit.seasons == (365.25,) and "One of 7 lowers" in str(fit)
-    assert abs(fit.forecast(365).to_frame().loc["1991-07", "mean"].mean() - 6.7) < 0.5
+    pd.Series(yearly + weather, days, name="low").to_csv(tmp_path / "lows.csv")
+    # In a process of its own, as the tests' compiler flags would make this ten times slower.
+    command = sys.executable, "-m", "jaxfilter", "auto", "lows.csv", "--forecast", "365"
+    settings = {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
+    text = subprocess.check_output(command, cwd=tmp_path, env=settings, text=True)
+    assert "Season: 365.25, from the dates" in text and "One of 7 lowers" in text
+    table = pd.read_csv(tmp_path / "results/lows/series.csv", index_col=0, parse_dates=True)
+    assert abs(table.loc["1991-07", "forecast"].mean() - 6.7) < 0.5
 
 
 def test_the_periodogram_finds_a_season_and_seldom_invents_one():
@@ -114,7 +125,12 @@ def test_append_keeps_the_weights_and_filters_on():
 
 
 def long_table():
-    series = {"a": quarterly(0), "b": quarterly(1, 21)[::-1], "c": quarterly(2), "flat": quarterly(0) * 0 + 3}
+    series = {
+        "a": quarterly(0),
+        "b": quarterly(1, 21)[::-1],
+        "c": quarterly(2),
+        "flat": quarterly(0) * 0 + 3,
+    }
     series |= {"empty": quarterly(0) * np.nan, "twice": pd.concat([quarterly(0)] * 2)}
     return series, pd.concat(series, names=["shop", "day"]).reset_index()
 
@@ -144,7 +160,9 @@ def test_a_panel_with_regressors_in_its_columns():
     is_past = table["day"] < "2008"
     alone = jf.auto(tables[2]["y"][:32], regressors=tables[2][["price"]])
     fits = jf.auto(table[is_past], id="shop", regressors="price")
-    assert_allclose(fits.forecast(3, regressors=table[~is_past]).mean[1], alone.forecast(3).mean[:, 0])
+    assert_allclose(
+        fits.forecast(3, regressors=table[~is_past]).mean[1], alone.forecast(3).mean[:, 0]
+    )
     with_future = jf.auto(table.assign(y=table["y"].where(is_past)), id="shop", regressors="price")
     assert_allclose(with_future.forecast(3).mean[1], alone.forecast(3).mean[:, 0])
     longer = fits.append(table[table["day"] == "2008"]).forecast(2, regressors=table)

@@ -48,7 +48,10 @@ def test_the_scores_by_their_definitions():
         source = past[past.index.quarter == time.quarter].dropna()
         years, changes = time.year - source.index[-1].year, past.diff(4)
         assert row["naive"] == source.iloc[-1]
-        deviations = (row["upper"] - row["mean"]) / norm.ppf(0.975), np.sqrt(years * (changes**2).mean())
+        deviations = (
+            (row["upper"] - row["mean"]) / norm.ppf(0.975),
+            np.sqrt(years * (changes**2).mean()),
+        )
         terms.append([])
         for mean, std in zip(row[["mean", "naive"]], deviations, strict=True):
             miss = abs(row["actual"] - mean)
