@@ -66,7 +66,5 @@ def _spread_of_changes(x: Series, period: int) -> float:
     phases, seen = times % period, changes[times]
     means = np.bincount(phases, seen)[phases] / np.bincount(phases)[phases]
     again = changes[period:] - changes[:-period]
-    spreads = [(seen - means).std(ddof=period)]
-    return float(
-        min(spreads + [np.nanstd(again)] if np.isfinite(again).sum() >= _FEWEST else spreads)
-    )
+    fixed = (seen - means).std(ddof=period)
+    return float(min(fixed, np.nanstd(again)) if np.isfinite(again).sum() >= _FEWEST else fixed)
