@@ -166,4 +166,4 @@ def test_the_files_of_format_1_open():
             found = jf.forecast(model(0.7, loaded.method), loaded, 2)
         else:
             found = loaded.forecast(2)
-        assert_allclose(np.ravel([found.mean, found.std]), right, rtol=1e-9)
+        assert_allclose(np.ravel([found.mean, *found.interval()]), right, rtol=1e-9)
