@@ -12,6 +12,7 @@ from .core.model import Model as Model
 from .core.pytree import static as static
 from .core.results import Estimate as Estimate
 from .core.results import Result as Result
+from .core.sequences import Sequences as Sequences
 from .core.status import ConvergenceWarning as ConvergenceWarning
 from .core.status import NumericalError as NumericalError
 from .core.status import Status as Status
@@ -22,14 +23,19 @@ from .families.constraints import bounded as bounded
 from .families.constraints import fixed as fixed
 from .families.constraints import positive as positive
 from .families.constraints import stationary as stationary
+from .families.factor.family import DynamicFactor as DynamicFactor
 from .families.family import Family as Family
 from .families.glm import DynamicGLM as DynamicGLM
+from .families.lds import LDS as LDS
 from .families.structural import Structural as Structural
 from .families.varma.family import VARMA as VARMA
 from .forecasting.backtesting import backtest as backtest
 from .forecasting.fitting import auto as auto
 from .forecasting.fitting import fit_panel as fit_panel
+from .inference.bayes.sampling import posterior as posterior
+from .inference.em import EM as EM
 from .inference.fit import fit as fit
+from .inference.iterated import IteratedFiltering as IteratedFiltering
 from .inference.result import Fit as Fit
 from .inference.select import select as select
 from .methods.ensemble.localization import GaspariCohn as GaspariCohn

@@ -13,6 +13,7 @@ from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
+from jaxfilter.core.sequences import Sequences
 from jaxfilter.core.status import Status, first_failure, has_result
 from jaxfilter.core.types import Key
 from jaxfilter.methods.grid.method import Grid
@@ -31,7 +32,7 @@ MOST_ROWS = 2**31 - 1
 
 def arguments(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Sequences,
     method: Method | None,
     key: Key,
     ahead: int = 0,
@@ -39,6 +40,15 @@ def arguments(
     times: Any = None,
 ) -> tuple[Model, Any, Method, Key]:
     """The arguments that the verbs share, checked and ready for a compiled program."""
+    if isinstance(y, Sequences):  # whose model is bound to the inputs of each in its turn
+        check_sequences(inputs, times)
+        first, covariates = jax.tree.map(lambda x: x[0], (y.y, y.covariates))
+        example, _, method, key = arguments(
+            bound(model, covariates, first.dtype), first, method, key
+        )
+        for sequence in () if is_traced(y.y) else np.asarray(y.y)[1:]:
+            example.check_data(sequence)
+        return model if covariates.rows else example, y, method, key
     rows = checks.real_array("y", y)
     dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
     covariates = Covariates.read(inputs, times, len(rows) + ahead if rows.ndim else 0, dtype)
@@ -50,6 +60,11 @@ def arguments(
     check_rows(model, len(rows) + ahead, need)
     method = chosen_method(model, method, dtype)
     return model, rows, method, key_for(method, key)
+
+
+def check_sequences(inputs: Any, times: Any) -> None:
+    if inputs is not None or times is not None:
+        raise TypeError("each sequence has its own inputs and times; pass them to jf.Sequences")
 
 
 # A user's functions are traced here, and their products need full precision too.

@@ -1,5 +1,6 @@
 """The verbs. Each checks its arguments, runs one compiled program, and reports how it ended."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxfilter import lengths
+from jaxfilter import lengths, pooling
 from jaxfilter.arguments import (
     MOST_ROWS,
     arguments,
@@ -28,6 +29,7 @@ from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Estimate, Result, Save, Simulation
+from jaxfilter.core.sequences import Sequences
 from jaxfilter.core.status import (
     Status,
     first_failure,
@@ -46,7 +48,7 @@ from jaxfilter.streaming import Stream, from_stream
 
 def filter(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Sequences,
     method: Method | None = None,
     *,
     key: Key = None,
@@ -61,6 +63,7 @@ def filter(
     Args:
         model: The model.
         y: (T,) or (T, n), with NaN for a missing entry. Its precision is that of the result.
+            For a `jf.Sequences`, the result is a list.
         method: By default `Kalman()` for a `LinearGaussian`. For a `LinearNonGaussian` it is
             `Grid(1000)` with one state, and otherwise `RaoBlackwell(1000)`.
         key: A JAX random key, for a method that draws.
@@ -86,12 +89,12 @@ def filter(
     if checks.flag("innovations", innovations):
         method = with_innovations(method)
     found = _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
-    return with_labels(found, labels, series=(), name="")
+    return _of_states(found, y, labels)
 
 
 def smooth(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Sequences,
     method: Method | None = None,
     *,
     key: Key = None,
@@ -121,23 +124,23 @@ def smooth(
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if readout is not None:
         readout = checks.real_array("readout", readout)
-        size = model.state_size
+        size, rows = model.state_size, y.y.shape[1] if isinstance(y, Sequences) else len(y)
         if (
             readout.shape[-1:] != (size,)
-            or readout.shape[:-2] not in ((), (len(y),))
+            or readout.shape[:-2] not in ((), (rows,))
             or readout.ndim < 2
         ):
             raise ValueError(
-                f"readout must have shape (k, {size}) or ({len(y)}, k, {size}); got {readout.shape}"
+                f"readout must have shape (k, {size}) or ({rows}, k, {size}); got {readout.shape}"
             )
     wanted = _save(save, quantiles, readout)
     found = _attempt(_states, "smooth", method, model, y, key, wanted, time_axis=0)
-    return with_labels(found, labels, series=(), name="")
+    return _of_states(found, y, labels)
 
 
 def log_likelihood(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Sequences,
     method: Method | None = None,
     *,
     key: Key = None,
@@ -166,15 +169,17 @@ def log_likelihood(
     return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)
 
 
-def scored(model: Model, y: Data, method: Method, key: Key) -> tuple[Array, Array]:
+def scored(
+    model: Model, y: Data, method: Method, key: Key, may_share: bool = False
+) -> tuple[Array, Array]:
     """The log-likelihood with its status, for callers that are being traced."""
     model, y, method, key = arguments(model, y, method, key)
-    return _log_likelihood(False, lean(method), model, y, key)
+    return _log_likelihood(False, lean(method, may_share), model, y, key)
 
 
 def forecast(
     model: Model,
-    y: ArrayLike | Stream,
+    y: ArrayLike | Stream | Sequences,
     steps: int,
     method: Method | None = None,
     *,
@@ -187,7 +192,7 @@ def forecast(
     """The next `steps` observations, after `y` or after the state of a stream.
 
     Time-varying arrays must cover those time steps too. So must `inputs` and `times`, which for a
-    stream cover those alone.
+    stream cover those alone. For a `jf.Sequences` they are lists, with those ahead of each.
 
     Args:
         model, y, method, key, save, quantiles, inputs, times: As for `jf.filter`.
@@ -204,6 +209,11 @@ def forecast(
     steps = checks.whole_number("steps", steps, most=MOST_ROWS)
     if isinstance(y, Stream):
         return from_stream(model, y, steps, method, _save(save, quantiles), inputs, times)
+    if isinstance(y, Sequences):
+        options = {"steps": steps, "method": method, "save": save, "quantiles": quantiles}
+        return pooling.forecasts(
+            functools.partial(forecast, **options), model, y, steps, key, inputs, times
+        )
     labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, steps, inputs, times)
     found = _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
@@ -212,7 +222,7 @@ def forecast(
 
 def sample(
     model: Model,
-    y: ArrayLike,
+    y: ArrayLike | Sequences,
     n: int,
     method: Method | None = None,
     *,
@@ -239,6 +249,12 @@ def sample(
     Labels.in_row_order(y, inputs)
     model, y, method, _ = arguments(model, y, method, key, 0, inputs, times)
     return _attempt(_sample, n, method, model, y, key, time_axis=1)
+
+
+def sampled(model: Model, y: Data, n: int, method: Method, key: PRNGKeyArray) -> tuple[Any, Array]:
+    """The paths with their status, for callers that are being traced."""
+    model, y, method, _ = arguments(model, y, method, key)
+    return _sample(n, method, model, y, key)
 
 
 def simulate(
@@ -284,12 +300,16 @@ def _attempt(
     setting: Any,
     method: Method,
     model: Model,
-    y: Data,
+    y: Data | Sequences,
     *rest: Any,
     ahead: int = 0,
     time_axis: int | None = None,
 ) -> Any:
     """The model covers `ahead` steps after `y`. The answer has those of `y` along `time_axis`."""
+    if isinstance(y, Sequences):
+        return pooling.attempt(
+            functools.partial(program, setting), method, model, y, rest, time_axis
+        )
     rows = len(y)
     method, model, y, rest = lengths.padded((program, setting), method, model, y, rest, ahead)
     answer, status = program(setting, method, model, y, *rest)
@@ -297,6 +317,14 @@ def _attempt(
         answer, status = program(setting, careful, model, y, *rest)
     raise_on_failure(status, _impoverished(model, answer) if failure == Status.IMPOVERISHED else "")
     return answer if time_axis is None or len(y) == rows else lengths.cut(answer, rows, time_axis)
+
+
+def _of_states(found: Any, y: Any, labels: Labels) -> Any:
+    if isinstance(y, Sequences):
+        return [
+            _of_states(x, None, y.labels[at] if y.labels else labels) for at, x in enumerate(found)
+        ]
+    return with_labels(found, labels, series=(), name="")
 
 
 def _impoverished(model: Model, answer: Any) -> str:

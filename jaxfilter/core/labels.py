@@ -42,6 +42,7 @@ class Labels(NamedTuple):
     data: Any = None  # y, for a result that is in its units
     is_forecast: bool = False  # whether the result's rows follow those of y
     notes: tuple[str, ...] = ()  # what was done to the table
+    of_sequences: tuple[Any, ...] = ()  # the labels of each, for a fit to many
 
     @classmethod
     def of(cls, y: Any) -> "Labels":

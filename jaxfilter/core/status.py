@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     IMPOVERISHED = 20
     NO_GRADIENT = 21
     NO_MODE = 22
+    NOT_MIXED = 23
 
     @property
     def message(self) -> str:
@@ -114,6 +115,7 @@ _MESSAGES = {
         "the signal has no most likely value, as when every count of the series, of one season or "
         "under one regressor is 0; leave that part out, use fewer harmonics, or give a proper prior"
     ),
+    Status.NOT_MIXED: "the chains have not explored the posterior well enough; see its warnings",
     Status.OUT_OF_BOUNDS: (
         "at some time, part of the posterior lies outside the grid, or too far in the tail of "
         "the prediction to compute; widen the bounds, or allow for outliers in the model"
@@ -125,6 +127,7 @@ _MESSAGES = {
 # These come with a result. A plain call warns of them, and does not raise.
 WARNINGS = (
     Status.NOT_CONVERGED,
+    Status.NOT_MIXED,
     Status.DAMPED_DIFFUSE,
     Status.WEIGHTS_COLLAPSED,
     Status.IMPOVERISHED,
@@ -173,6 +176,14 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
 def first_of(*statuses: ArrayLike) -> Int[Array, ""]:
     """The first of these that is not OK."""
     return first_failure(*((status != Status.OK, status) for status in statuses))
+
+
+def first_among(statuses: Int[Array, "..."]) -> Int[Array, ""]:
+    """The first failure in an array of statuses, or else its first warning."""
+    if not statuses.ndim:
+        return statuses
+    rank = (statuses != Status.OK) * (2 - jnp.isin(statuses, np.array(WARNINGS)))
+    return statuses.ravel()[jnp.argmax(rank)]
 
 
 def known_status(status: Int[Array, ""]) -> Status:

@@ -71,6 +71,18 @@ class Fixed(Parameter):
     pass
 
 
+class Unscaled(Parameter):
+    """A leaf of a pytree, which an optimiser moves in its own units, as it would a network's."""
+
+    @property
+    def has_unit(self) -> bool:
+        return False
+
+    @property
+    def _unit(self) -> Float[Array, "..."]:
+        return jnp.ones_like(self.value)
+
+
 class Positive(Parameter):
     """s sinh²x. Unlike eˣ it reaches 0, so an optimum there is found in a few steps."""
 

@@ -12,7 +12,7 @@ from jaxfilter.core.checks import real_array, suggestion
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module
 from jaxfilter.core.status import Status
-from jaxfilter.core.timeline import Timeline
+from jaxfilter.core.timeline import Dates, Timeline
 from jaxfilter.core.types import Data
 from jaxfilter.families.constraints import Parameter, as_parameter
 
@@ -27,6 +27,27 @@ class Shortcut(NamedTuple):
     is_precise: Callable[[Params], Any] = lambda params: True
     # For a model with so many parameters that the fit does not measure their curvature.
     standard_errors: Callable[[Params], Params] | None = None
+
+
+class Expectation(NamedTuple):
+    """An E step: what the smoother says of the states, at some parameters."""
+
+    log_likelihood: Float[Array, ""]
+    # The expected log density of the states and the data, at any parameters.
+    complete: Callable[[Params], Float[Array, ""]]
+    # The M step: values that raise it, for all but the names that are held.
+    maximise: Callable[[frozenset[str]], Params]
+
+
+class Sample(NamedTuple):
+    """What is known of the data before tracing."""
+
+    values: Float[np.ndarray, "N T n"] | None  # None if they are traced
+    sequences: int
+    series: int
+    names: tuple[str, ...]
+    dates: Dates | None
+    inputs: Any  # those of the first sequence
 
 
 class Columns(NamedTuple):
@@ -81,6 +102,10 @@ class Family(Module):
         """The family with whatever it reads from the number of time steps, or from their dates."""
         return self
 
+    def for_sample(self, sample: Sample) -> Self:
+        """The family with whatever it reads from the data's names, sizes and gaps."""
+        return self
+
     def with_columns(self, change: Change) -> Self:
         """The family with other rows of any regressors and exposure that it holds."""
         return self
@@ -92,12 +117,24 @@ class Family(Module):
         """`gaps` bounds the incomplete rows between the first value and the last, if known."""
         return None
 
+    def expectation(self, params: Params, y: Float[Array, "N T n"], inputs: Any) -> Expectation:
+        """The E step of `jf.EM`, for N sequences. `initial_guesses` then gets all of them too."""
+        raise NotImplementedError
+
+    def redundancy(self) -> int:
+        """In how many directions its parameters can move without changing the likelihood."""
+        return 0
+
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         """A `jf.Status` that says why the likelihood of `y` has no maximum, or OK."""
         return jnp.int32(Status.OK)
 
     def readouts(self, params: Params) -> dict[str, Float[Array, "*T d"]]:
         """For `fit.components()`: the weights that give each named series from the state."""
+        return {}
+
+    def state_groups(self) -> dict[str, dict[str, int]]:
+        """For `fit.components()`: named groups of states, and the place of each in the state."""
         return {}
 
     def coefficients(self, params: Params) -> dict[str, Float[Array, " d"]]:
@@ -127,6 +164,10 @@ class Family(Module):
     def ljung_box_lags(self) -> tuple[int, int | None]:
         """How many lags the test takes, and how many the fit uses up if not one a parameter."""
         return 10, None
+
+
+def has_em(family: Family) -> bool:
+    return type(family).expectation is not Family.expectation
 
 
 def columns_of(family: Any) -> list[Columns]:

@@ -29,6 +29,16 @@ class Measured(Parameter):
         return self
 
 
+class Scaled(Measured):
+    """Any real numbers. Here `root` has the unit of each entry, and broadcasts."""
+
+    def constrain(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.value + self.root * free
+
+    def unconstrain(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return (value - self.value) / self.root
+
+
 class Location(Measured):
     def constrain(self, free: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.value + (self.root @ free.ravel()).reshape(free.shape)

@@ -60,6 +60,25 @@ def collapsed_if_possible(
     return if_any(~regular | (observed != observed[:, :1]).any(), whole, collapsed)
 
 
+def collapsed_rows(
+    system: System, y: Float[Array, "N T n"]
+) -> tuple[System, Float[Array, "N T m"], Float[Array, ""]]:
+    """The system and data with at most as many outputs as states, and the log-likelihood left out.
+
+    Each row of `y` must be whole or missing, and have no offset. H may have any rank, so this has
+    no derivative.
+    """
+    whiten, pivots = _whitening(system.R)
+    present, (series, states) = ~jnp.isnan(y[..., 0]), system.H.shape
+    H, seen, left = whiten(system.H.T).T, whiten(jnp.nan_to_num(y)), jnp.zeros((), y.dtype)
+    if series > states:
+        H, flat, left = linalg.triangularised(H.T, seen.reshape(-1, series))
+        seen = flat.T.reshape(*y.shape[:2], states)
+    constant = jnp.log(pivots).sum() + (series - len(H)) * np.log(2 * np.pi).item()
+    rest = -(present.sum() * constant + (left**2).sum()) / 2
+    return replace(system, H=H, R=Diagonal(jnp.ones(len(H), y.dtype))), seen, rest
+
+
 def _whitening(R: Any) -> tuple[Callable[[Array], Array], Float[Array, " n"]]:
     """What gives rows of this covariance unit variance, and the pivots of R."""
     if isinstance(R, Diagonal):

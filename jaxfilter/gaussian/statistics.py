@@ -1,4 +1,4 @@
-"""What the smoother knows beyond the states: disturbances, lag-one covariances and EM's sums.
+"""What the smoother knows beyond the states: disturbances and lag-one covariances.
 
 Durbin and Koopman (2012), §4.5, §4.7 and §7.5; Shumway and Stoffer (1982). The data must determine
 every diffuse state.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg
-from jaxfilter.core.diagonal import dense
+from jaxfilter.core.diagonal import Diagonal, dense
 from jaxfilter.gaussian import backward, initial
 from jaxfilter.gaussian.backward import Visit, expected_outer
 from jaxfilter.gaussian.conditioning import condition, whitening
@@ -33,26 +33,18 @@ class Statistics(NamedTuple):
     lag_one_cov: Float[Array, "T d d"]  # of each state with the one before
     transition_noise: Disturbance  # v
     observation_noise: Disturbance  # w, of the missing entries too
+    noise_state_cov: Float[Array, "T n d"]  # of w with the state
     log_likelihood: Float[Array, ""]
     undetermined: Bool[Array, ""]
 
 
-class ExpectedSums(NamedTuple):
-    """Sums over time of expected products, with x the state, p the one before, and y less d."""
-
-    x: Float[Array, " d"]
-    p: Float[Array, " d"]
-    y: Float[Array, " n"]
-    xx: Float[Array, "d d"]
-    xp: Float[Array, "d d"]
-    pp: Float[Array, "d d"]
-    yx: Float[Array, "n d"]
-    yy: Float[Array, "n n"]
-
-
-def smoothed_statistics(system: System, y: Float[Array, "T n"]) -> tuple[Statistics, ExpectedSums]:
-    observed = ~jnp.isnan(y)
-    steps, start = observe(system, y, observed), initial.split(system, smoothing=True)
+def smoothed_statistics(
+    system: System,
+    y: Float[Array, "T n"],
+    observed: Bool[Array, "T n"],
+    active: Bool[Array, " T"] | None = None,
+) -> Statistics:
+    steps, start = observe(system, y, observed, active), initial.split(system, smoothing=True)
     ahead = backward.forward(
         steps, start, initial.diffuse_columns(system), Options(), lambda _, *x: x
     )
@@ -87,35 +79,29 @@ def smoothed_statistics(system: System, y: Float[Array, "T n"]) -> tuple[Statist
         return backward.walk_back(steps, record, carry, ahead.given, visit, at_once=False)
 
     before, after, lagged, pushes = ahead.revisit(block, (backward.terminal(ahead.last), None))[1]
-    H, R = (
-        jnp.broadcast_to(x, (len(y), *x.shape[1:]))
-        for x in (all_rows(system.H), dense(all_rows(system.R)))
+    H, R = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (len(y), *x.shape[1:])),
+        (all_rows(system.H), all_rows(system.R)),
     )
     centred = jnp.where(observed, y if system.d is None else y - all_rows(system.d), 0)
-    errors, yx, yy, filled = jax.vmap(_observations)(H, R, centred, observed, *after)
+    errors = jax.vmap(_observation_noise)(H, R, centred, observed, *after)
     mean, cov = (jnp.concatenate([a[:1], b]) for a, b in zip(before, after, strict=True))
     unknown = jnp.array(False) if ahead.found is None else (ahead.found.unknown != 0).any()
-    x, p = mean[1:], mean[:-1]
-    products = x.T @ x + cov[1:].sum(0), x.T @ p + lagged.sum(0), p.T @ p + cov[:-1].sum(0)
-    return (
-        Statistics(mean, cov, lagged, pushes, errors, ahead.sums.log_likelihood(), unknown),
-        ExpectedSums(x.sum(0), p.sum(0), filled.sum(0), *products, yx.sum(0), yy.sum(0)),
-    )
+    return Statistics(mean, cov, lagged, pushes, *errors, ahead.sums.log_likelihood(), unknown)
 
 
-def _observations(
-    H: Array, R: Array, y: Array, observed: Array, mean: Array, cov: Array
-) -> tuple[Disturbance, Array, Array, Array]:
-    """w, E[y xᵀ], E[y yᵀ] and E[y]. A missing entry's noise is regressed on the others'."""
-    spread, left = condition(R, R, whitening(R, observed))
-    spread = jnp.where(observed[:, None], jnp.eye(len(y), dtype=R.dtype), spread)
-    left *= ~observed * ~observed[:, None]
-    noise, seen = spread @ (y - H @ mean), spread @ H
-    explained = R - left - seen @ cov @ seen.T
-    filled, loading = H @ mean + noise, H - seen
-    yx = jnp.outer(filled, mean) + loading @ cov
-    yy = jnp.outer(filled, filled) + loading @ cov @ loading.T + left
-    return _disturbance(noise, R, explained, variances(R)), yx, yy, filled
+def _observation_noise(
+    H: Array, R: Any, y: Array, observed: Array, mean: Array, cov: Array
+) -> tuple[Disturbance, Float[Array, "n d"]]:
+    """w, and its covariance with x. A missing entry's noise is regressed on the others'."""
+    if isinstance(R, Diagonal):
+        noise, seen, left = observed * (y - H @ mean), observed[:, None] * H, dense(R)
+    else:
+        spread, left = condition(R, R, whitening(R, observed))
+        spread = jnp.where(observed[:, None], jnp.eye(len(y), dtype=R.dtype), spread)
+        noise, seen = spread @ (y - H @ mean), spread @ H
+    explained = dense(R) - left * ~observed * ~observed[:, None] - seen @ cov @ seen.T
+    return _disturbance(noise, dense(R), explained, variances(R)), -seen @ cov
 
 
 def _disturbance(mean: Array, prior: Array, explained: Array, terms: Array) -> Disturbance:

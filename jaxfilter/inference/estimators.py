@@ -2,66 +2,81 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.core.checks import whole_number
 from jaxfilter.core.method import Method
-from jaxfilter.core.pytree import Module, static
+from jaxfilter.core.pytree import Module, internal
 from jaxfilter.core.types import Key
+from jaxfilter.inference.likelihood import Likelihood
 from jaxfilter.inference.minimise import Minimum, minimise
+from jaxfilter.inference.request import Request
 from jaxfilter.inference.space import Space
 from jaxfilter.inference.stochastic import minimise_noisy
+from jaxfilter.inference.ticks import Ticket
 
 
 class Problem(NamedTuple):
-    loss: Callable[..., Float[Array, ""]]  # of the free numbers, and of a key if the method draws
+    loss: Any  # of the free numbers, and of a key if the method draws
     space: Space
     starts: Float[Array, "starts k"]
     used: Int[Array, ""]  # how many of the starts
     observations: Float[Array, ""]
     key: Key
+    likelihood: Likelihood
+    method: Method
+    ticket: Ticket  # for a step that does not call `loss`
 
 
 class Estimator(Module):
-    optimizer: Any = static()  # from optax, or None for the estimator's own
-    max_steps: int = static()
+    max_steps: int = internal(default=1000, init=False)
+    # Whether its search draws, so that it ends near the maximum, with no derivative.
+    is_random: ClassVar[bool] = False
+    uses_gradient: ClassVar[bool] = True
 
     @abstractmethod
     def minimise(self, problem: Problem) -> tuple[Minimum, Int[Array, ""]]:
         """The minimum, and the evaluations spent."""
 
+    def check(self, request: Request) -> None:
+        """Raise if it cannot fit this. This comes before any tracing."""
+
 
 class Deterministic(Estimator):
+    optimizer: Any = internal(default=None, init=True)  # from optax, or None for L-BFGS
+
     def minimise(self, problem: Problem) -> tuple[Minimum, Int[Array, ""]]:
-        loss, space, starts, used, terms, _ = problem
-        spacing = functools.partial(space.each, lambda parameter, x: parameter.spacing(x))
-        has_unit = space.each(lambda p, x: jnp.full(x.shape, p.has_unit), starts[0])
-        return minimise(
-            loss, starts, spacing, has_unit, terms, self.optimizer, self.max_steps, used
-        )
+        return by_gradient(problem, self.optimizer, self.max_steps)
 
 
 class Stochastic(Estimator):
+    max_steps: int = internal(default=150, init=False)
+    optimizer: Any = internal(default=None, init=True)  # from optax, or None for Adam
+    is_random: ClassVar[bool] = True
+
     def minimise(self, problem: Problem) -> tuple[Minimum, Int[Array, ""]]:
-        loss, _, starts, *_, key = problem
-        assert key is not None
-        return minimise_noisy(loss, starts[0], self.optimizer, self.max_steps, key)
+        assert problem.key is not None
+        start = problem.starts[0]
+        return minimise_noisy(problem.loss, start, self.optimizer, self.max_steps, problem.key)
+
+    def check(self, request: Request) -> None:
+        if len(request.starts) > 1:
+            raise ValueError(
+                f"start must be one dict for {request.method}, whose likelihood is random"
+            )
+
+
+def by_gradient(
+    problem: Problem, optimizer: Any, max_steps: int, **options: Any
+) -> tuple[Minimum, Int[Array, ""]]:
+    loss, space, starts, used, terms, *_ = problem
+    spacing = functools.partial(space.each, lambda parameter, x: parameter.spacing(x))
+    has_unit = space.each(lambda p, x: jnp.full(x.shape, p.has_unit), starts[0])
+    return minimise(loss, starts, spacing, has_unit, terms, optimizer, max_steps, used, **options)
 
 
 def is_random(method: Method) -> bool:
     """Whether a search must average over keys, where one would not do."""
     return method.needs_key and not method.is_smooth
-
-
-def estimator_for(method: Method, optimizer: Any, max_steps: int | None) -> Estimator:
-    if isinstance(optimizer, Estimator):
-        return optimizer
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must come from optax, as optax.adam(0.1); got {optimizer!r}")
-    kind, usual = (Stochastic, 150) if is_random(method) else (Deterministic, 1000)
-    steps = whole_number("max_steps", usual if max_steps is None else max_steps, most=10**7)
-    return kind(optimizer, steps)

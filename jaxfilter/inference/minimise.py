@@ -23,6 +23,7 @@ _MOST_RESUMPTIONS = 6
 # In units of log-likelihood: what a search may leave, and what counts as converged.
 _RESOLUTION, _TOLERANCE = 1e-9, 1e-6
 _BOWL = 0.05
+_LAST_STEP = 1e-3  # in free numbers
 
 
 class Minimum(NamedTuple):
@@ -32,6 +33,17 @@ class Minimum(NamedTuple):
     covariance: Float[Array, "k k"] | None
     curvature: Float[Array, " k"]
     flat: Bool[Array, " k"]
+    history: Float[Array, " steps"] | None = None  # of the log-likelihood
+
+    def polished(self) -> "Minimum":
+        """After one Newton step, which is free, and makes the estimates smooth in the data."""
+        if self.covariance is None:
+            return self
+        step = (self.covariance * self.point.gradient).sum(1)
+        is_safe = self.converged & ~self.flat.any() & (jnp.abs(step).max() < _LAST_STEP)
+        return self._replace(
+            point=self.point._replace(x=self.point.x - jnp.where(is_safe, step, 0))
+        )
 
     def draws_in(self, point: Point) -> Bool[Array, ""]:
         """Whether `point` is so deep in this minimum's bowl that a search from it ends here."""
@@ -42,6 +54,12 @@ class Minimum(NamedTuple):
         pull = point.gradient @ (self.covariance * point.gradient).sum(1) / 2
         level = (rise > -_TOLERANCE) & (rise < _BOWL) & (pull < _BOWL)
         return self.converged & (near & ~self.flat).all() & level
+
+
+def unmeasured(point: Point, converged: Bool[Array, ""], history: Array | None = None) -> Minimum:
+    """One whose curvature is not known."""
+    flat = jnp.ones(point.x.shape, bool)
+    return Minimum(point, converged & point.is_finite, None, 0 * point.x, flat, history)
 
 
 class _Round(NamedTuple):
@@ -91,8 +109,7 @@ def minimise(
         )
         tolerance = jnp.maximum(_TOLERANCE, 10 * resolution(point.value))
         if hessian is None:
-            found = Minimum(point, stopped & point.is_finite, None, 0 * point.x, point.x == point.x)
-            x, basis = point.x, None
+            found, x, basis = unmeasured(point, stopped), point.x, None
         else:
             blur = 10 * eps ** (1 / 3)
             # Without a unit, no curvature is negligible unless it is lost in rounding.

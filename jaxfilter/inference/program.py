@@ -1,39 +1,37 @@
 """The compiled program that `jf.fit` runs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxfilter import verbs
 from jaxfilter.arguments import arguments, first_steps, unspecialised
 from jaxfilter.backend.batching import if_any
-from jaxfilter.backend.branches import either
 from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
-from jaxfilter.backend.staging import Staged
-from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.diagonal import dense
 from jaxfilter.core.linalg import diagonal
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import cast, choose
-from jaxfilter.core.status import Status, first_failure, has_result
-from jaxfilter.core.types import Data, Key
-from jaxfilter.families.constraints import Parameter
-from jaxfilter.families.family import Family, Params, check_names
-from jaxfilter.families.matrix_constraints import Measured
+from jaxfilter.core.status import Status, first_among, first_failure, has_result
+from jaxfilter.core.types import Key
+from jaxfilter.families.constraints import Bounded, Fixed, Unscaled
+from jaxfilter.families.family import Params
 from jaxfilter.inference.estimators import Estimator, Problem
+from jaxfilter.inference.guesses import begin
+from jaxfilter.inference.implicit import implicitly
+from jaxfilter.inference.likelihood import Likelihood, Scored
 from jaxfilter.inference.minimise import Minimum
 from jaxfilter.inference.result import Fit
-from jaxfilter.inference.space import Space
-from jaxfilter.methods.kalman import Kalman, is_plain
-from jaxfilter.models.binding import bound
+from jaxfilter.inference.space import Space, values_of
+from jaxfilter.inference.ticks import Ticket, tick
+from jaxfilter.methods.kalman import Kalman
 from jaxfilter.models.linear import LinearGaussian, with_rows
 from jaxfilter.models.non_gaussian import LinearNonGaussian
 
@@ -41,129 +39,157 @@ from jaxfilter.models.non_gaussian import LinearNonGaussian
 _EXPLAINING = Status.NO_DENSITY, Status.NO_VARIANCE, Status.NO_MODE
 
 
-def values_of(parameters: dict[str, Parameter]) -> Params:
-    return {name: parameter.value for name, parameter in parameters.items()}
+class _Found(NamedTuple):
+    minimum: Minimum
+    steps: Int[Array, ""]
+    method: Method  # with the settings that the search held
+    warning: Int[Array, ""]
+    errors: Params
+    correlation: Float[Array, "n n"] | None
 
 
-@compiled(settings=1)
+@compiled()
 def run_fit(
-    gaps: int | None,
     estimator: Estimator,
-    source: Family | Staged,
-    space: Space,
+    likelihood: Likelihood,
+    given: Space,
     chosen: list[Params],
-    y: Data,
-    covariates: Covariates,
     method: Method,
     key: Key,
+    ticket: Ticket,
 ) -> Fit:
-    reason = "jf.fit has no derivative, though jf.log_likelihood has"
-    source, space, chosen, y, covariates = without_derivative(
-        (source, space, chosen, y, covariates), reason
-    )
-    family = source if isinstance(source, Family) else None
-    unbound = source.build if isinstance(source, Family) else source
-
-    def build(params: Params) -> Model:
-        return bound(unbound(params), covariates, y.dtype)
-
-    space, starts, of_family = _begin(family, space, chosen, y)
+    if estimator.is_random:
+        reason = "a fit whose search draws has no derivative, though jf.log_likelihood has"
+        likelihood, given = without_derivative((likelihood, given), reason)
+    still, y = lax.stop_gradient(likelihood), likelihood.y
+    space, starts, of_family = begin(still, *lax.stop_gradient((given, chosen)))
+    example = still.model(values_of(space.parameters))
     count = jnp.sum(~jnp.isnan(y))
-    example = build(values_of(space.parameters))
+    diffuse = example.diffuse_states * likelihood.sequences
+    # A network may have more weights than there are values.
+    needed = space.size * (not any(isinstance(p, Unscaled) for p in space.free.values()))
     status = first_failure(
         (jnp.isinf(y).any(), Status.INVALID_DATA),
-        (count < example.diffuse_states + space.size, Status.TOO_FEW_ROWS),
-        (~example.covers(first_steps(len(y))), Status.PAST_LAST_ROW),
+        (count < diffuse + needed, Status.TOO_FEW_ROWS),
+        (~example.covers(first_steps(y.shape[-2])), Status.PAST_LAST_ROW),
         (True, of_family),
     )
 
-    shortcut = family.shortcut(y, gaps) if family and is_plain(method) else None
+    def ending(value: Array, warning: Array, converged: Any) -> Array:
+        return first_failure(
+            (status != Status.OK, status),
+            (jnp.isin(warning, np.array(_EXPLAINING)), warning),
+            (~jnp.isfinite(value), Status.INVALID_START),
+            (warning != Status.OK, warning),
+            (~converged, Status.NOT_CONVERGED),
+        )
 
-    def score(params: Params, method: Method, key: Key) -> tuple[Array, Array]:
-        def in_general(params: Params) -> Array:
-            return verbs.scored(build(params), y, method, key)[0]
-
-        if shortcut is None:
-            return verbs.scored(build(params), y, method, key)
-        value = either(shortcut.applies, shortcut.log_likelihood, in_general, params)
-        return value, first_failure()
-
-    def settled(x: Array) -> Method:
-        """Settings that follow the parameters would make the likelihood rough, so they are held."""
-        model, _, ready, _ = arguments(build(space.constrain(x)), y, method, key)
-        return ready.for_data(model, y)
-
-    def search(points: Array, used: Array, held: Method) -> tuple[Minimum, Array]:
-        def loss(x: Array, key: Key = key) -> Array:
-            return -score(space.constrain(x), held, key)[0]
-
-        return estimator.minimise(Problem(loss, space, points, used, count.astype(y.dtype), key))
-
-    def search_again(begin: tuple[Array, Array], _: None) -> Any:
-        points, used = begin
-        minimum, steps = search(points, used, held := settled(points[0]))
-        return (points.at[0].set(minimum.point.x), jnp.minimum(used, 1)), (minimum, steps, held)
-
-    warning, correlation = jnp.int32(Status.OK), None
     if space.size:
         points = jax.vmap(space.unconstrain)(starts)
         used = jnp.where(status == Status.OK, len(points), 0)
-        if method.follows_data:  # the settings that suit the start may not suit the optimum
-            rounds = lax.scan(search_again, (points, used), length=2)[1]
-            (minimum, _, held), steps = jax.tree.map(lambda x: x[-1], rounds), rounds[1].sum()
-        else:
-            (minimum, steps), held = search(points, used, method), method
-        params, (errors, correlation) = space.constrain(minimum.point.x), _errors(space, minimum)
-        if correlation is None and shortcut and shortcut.standard_errors:
-            usable = shortcut.applies & minimum.converged & (len(space.free) == len(params))
-            errors = choose(
-                usable, {n: shortcut.standard_errors(params)[n] for n in errors}, errors
-            )
-        value, converged = minimum.point.value, minimum.converged
-        if type(method).status is not Method.status or method.is_smooth:
-            warning = score(params, held, key)[1]
-        if not (method.is_smooth or isinstance(example, LinearGaussian | LinearNonGaussian)):
-            is_blind = _is_blind(lambda x: score(space.constrain(x), held, key)[0], minimum)
-            warning = first_failure((is_blind, Status.NO_GRADIENT), (True, warning))
-        if isinstance(method, Kalman) and not (shortcut and shortcut.applies is True):
-            warning = method.gap_status(build(params), y)
-        if shortcut:
-            is_lost = shortcut.applies & ~jnp.asarray(shortcut.is_precise(params))
-            warning = first_failure((is_lost, Status.PRECISION_LOST), (True, warning))
-        if family is None and example.diffuse_states:
-            damped = _gains_by_damping(lambda x: build(space.constrain(x)), points[0], minimum)
-            warning = first_failure((damped, Status.DAMPED_DIFFUSE), (True, warning))
+        problem = Problem(
+            None, space, points, used, count.astype(y.dtype), key, still, method, ticket
+        )
+        minimum, steps, held, warning, errors, correlation = _search(estimator, problem, example)
+        status = ending(minimum.point.value, warning, minimum.converged)
+        # The values that are held, and the user's bounds, may have derivatives too.
+        limits = {
+            n: p for n, p in given.parameters.items() if n in chosen[0] or n not in space.free
+        }
+        limits = {n: p for n, p in limits.items() if isinstance(p, Fixed | Bounded)}
+        moving = Space(space.parameters | limits)
+        x, value = implicitly(_loss, minimum, status == Status.OK, (likelihood, moving, held, key))
+        params, value, history = moving.constrain(x), -value, minimum.history
     else:
-        params, errors, steps = values_of(space.parameters), {}, jnp.int32(0)
-        value, warning = score(params, method, key)
-        value, converged = -value, jnp.array(True)
-    status = first_failure(
-        (status != Status.OK, status),
-        (jnp.isin(warning, np.array(_EXPLAINING)), warning),
-        (~jnp.isfinite(value), Status.INVALID_START),
-        (warning != Status.OK, warning),
-        (~converged, Status.NOT_CONVERGED),
-    )
+        params, errors, steps = values_of(given.parameters), {}, jnp.int32(0)
+        value, warning = likelihood.by_filter(params, method, key)
+        status, correlation, history = ending(value, warning, np.True_), None, None
     spoilt = jnp.where(has_result(status), 0, jnp.nan)
     params |= {name: params[name] + spoilt for name in space.free}
+    family, is_all_free = likelihood.family, len(space.free) == len(params)
     return Fit(
         _params=params,
-        _errors={name: errors.get(name, 0 * params[name]) + spoilt for name in params},
+        _errors={n: errors.get(n, jnp.zeros_like(params[n])) + spoilt for n in params},
         _correlation=correlation,
-        log_likelihood=spoilt - value,
+        log_likelihood=value + spoilt,
         status=status,
         steps=steps,
         observations=count,
-        model=unspecialised(cast(unbound(params), y.dtype)),
-        covariates=covariates,
+        model=unspecialised(cast(likelihood.unbound(params), y.dtype)),
+        covariates=likelihood.covariates,
         family=family,
         y=y,
         method=method,
         key=key,
-        free_parameters=space.size,
-        diffuse_states=example.diffuse_states,
+        free_parameters=space.size - (family.redundancy() if family and is_all_free else 0),
+        diffuse_states=diffuse,
         fixed=tuple(name for name in params if name not in space.free),
+        history=history,
     )
+
+
+def _loss(x: Array, arguments: tuple[Likelihood, Space, Method, Key]) -> Float[Array, ""]:
+    likelihood, space, method, key = arguments
+    return -likelihood.by_filter(space.constrain(x), method, key)[0]
+
+
+def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
+    """The minimum, its standard errors, and any reason to doubt it."""
+    _, space, points, used, _, key, likelihood, method, ticket = problem
+    shortcut = likelihood.shortcut(method)
+
+    def score(x: Array, held: Method, key: Key = key) -> Scored:
+        return likelihood.score(shortcut, space.constrain(x), held, key)
+
+    def build(x: Array) -> Model:
+        return likelihood.model(space.constrain(x))
+
+    def search(points: Array, used: Array, held: Method) -> tuple[Minimum, Array]:
+        def loss(x: Array, key: Key = key) -> Array:
+            tick(ticket)
+            return -score(x, held, key)[0]
+
+        return estimator.minimise(
+            problem._replace(loss=loss, starts=points, used=used, method=held)
+        )
+
+    def search_again(begin: tuple[Array, Array], _: None) -> Any:
+        """Settings that follow the parameters would make the likelihood rough, so they are held."""
+        points, used = begin
+        model, y, ready, _ = arguments(build(points[0]), likelihood.y, method, key)
+        minimum, steps = search(points, used, held := ready.for_data(model, y))
+        return (points.at[0].set(minimum.point.x), jnp.minimum(used, 1)), (minimum, steps, held)
+
+    if method.follows_data and not likelihood.is_pooled:
+        # The settings that suit the start may not suit the optimum.
+        rounds = lax.scan(search_again, (points, used), length=2)[1]
+        (minimum, _, held), steps = jax.tree.map(lambda x: x[-1], rounds), rounds[1].sum()
+    else:
+        (minimum, steps), held = search(points, used, method), method
+    minimum = minimum if estimator.is_random else minimum.polished()
+    params, (errors, correlation) = space.constrain(minimum.point.x), _errors(space, minimum)
+    if correlation is None and shortcut and shortcut.standard_errors:
+        usable = shortcut.applies & minimum.converged & (len(space.free) == len(params))
+        errors = choose(usable, {n: shortcut.standard_errors(params)[n] for n in errors}, errors)
+
+    warning = jnp.int32(Status.OK)
+    if type(method).status is not Method.status or method.is_smooth:
+        warning = score(minimum.point.x, held)[1]
+    may_jump = not (method.is_smooth or isinstance(example, LinearGaussian | LinearNonGaussian))
+    if may_jump and estimator.uses_gradient:
+        is_blind = _is_blind(lambda x: score(x, held)[0], minimum)
+        warning = first_failure((is_blind, Status.NO_GRADIENT), (True, warning))
+    if isinstance(method, Kalman) and not (shortcut and shortcut.applies is True):
+        warning = first_among(
+            likelihood.each(lambda m, y, _: method.gap_status(m, y), params, None)
+        )
+    if shortcut:
+        is_lost = shortcut.applies & ~jnp.asarray(shortcut.is_precise(params))
+        warning = first_failure((is_lost, Status.PRECISION_LOST), (True, warning))
+    if likelihood.family is None and example.diffuse_states:
+        damped = _gains_by_damping(build, points[0], minimum)
+        warning = first_failure((damped, Status.DAMPED_DIFFUSE), (True, warning))
+    return _Found(minimum, steps, held, warning, errors, correlation)
 
 
 def _is_blind(score: Callable[[Array], Array], minimum: Minimum) -> Array:
@@ -199,33 +225,6 @@ def _gains_by_damping(build: Callable[[Array], Model], start: Array, end: Minimu
         return jnp.abs(jnp.linalg.det(F[diffuse][:, diffuse]))
 
     return (jnp.abs(jax.grad(damping)(start)) > 0).any() & (damping(end.point.x) < jnp.exp(-1))
-
-
-def _begin(
-    family: Family | None, space: Space, chosen: list[Params], y: Data
-) -> tuple[Space, Params, Array]:
-    """The space scaled to the starts, those starts along a first axis, and a status."""
-    parameters, status = dict(space.parameters), first_failure()
-    guesses = [first := values_of(parameters)]
-    if family and any(n not in chosen[0] or isinstance(p, Measured) for n, p in space.free.items()):
-        guesses = family.initial_guesses(y, {n: first[n] for n in first if n not in space.free})
-        if not (isinstance(guesses, list | tuple) and guesses):
-            raise TypeError(f"initial_guesses must return a list of dicts; got {guesses!r}")
-        status = family.status(y, guesses)
-        for name, guess in guesses[0].items():
-            if isinstance(guess, Parameter) and type(guess) is type(parameters[name]):
-                parameters[name] = guess if name in space.free else parameters[name]
-    for guess in guesses:
-        check_names("initial_guesses", guess, parameters)
-    space, values = Space(parameters), [first | guess for guess in guesses]
-    found = {n: jnp.array([getattr(v[n], "value", v[n]) for v in values], y.dtype) for n in first}
-    starts = {
-        name: jnp.concatenate([jnp.broadcast_to(c.get(name, array), array.shape) for c in chosen])
-        for name, array in found.items()
-    }
-    # A variance must be able to fall far below its smallest start before it counts as zero.
-    units = {n: p.scaled_to(starts[n]) for n, p in space.free.items() if n not in chosen[0]}
-    return Space(space.parameters | units), starts, status
 
 
 def _errors(space: Space, minimum: Minimum) -> tuple[Params, Float[Array, "n n"] | None]:

@@ -9,20 +9,25 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter import verbs
+from jaxfilter.backend.derivatives import only_derivative, without_derivative
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.covariates import Covariates
-from jaxfilter.core.labels import Labelled, Summary, with_labels
+from jaxfilter.core.diagonal import dense
+from jaxfilter.core.labels import Labelled, Labels, Summary, with_labels
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import by_numpy, internal, replace, static
 from jaxfilter.core.results import Moments, Result
+from jaxfilter.core.sequences import part_of
 from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
 from jaxfilter.inference.auxiliary import flagged, named_residuals
 from jaxfilter.inference.diagnostics import Test, diagnose
 from jaxfilter.inference.minimise import MOST_MEASURED
+from jaxfilter.inference.news import News, news_of
+from jaxfilter.inference.starts import Template, in_users_form
 from jaxfilter.inference.summary import Row, rows_of, summarise
 from jaxfilter.inference.uncertainty import (
     Estimates,
@@ -62,17 +67,25 @@ class Fit(Labelled):
     free_parameters: int = static()
     fixed: tuple[str, ...] = static()  # the names of the parameters that were held
     diffuse_states: int = static()
+    history: Float[Array, " max_steps"] | None = None  # for estimators that keep one
+    template: Template | None = None  # if `start` was a pytree
+    lengths: tuple[int, ...] = static(default=())  # of the sequences, if there were many
     names: tuple[str, ...] = internal(default=())
     builder: Any = internal(default=None, role="transient")  # the user's function, if no family
 
     @property
-    def params(self) -> Params:
-        return {name: self._params[name] for name in self.names}
+    def params(self) -> Any:
+        """A dict by name, or a pytree like `start`."""
+        return in_users_form(self.template, {name: self._params[name] for name in self.names})
 
     @property
-    def standard_errors(self) -> Params:
+    def standard_errors(self) -> Any:
         """From the observed information. NaN at a bound or if undetermined, and 0 if fixed."""
-        return {name: self._errors[name] for name in self.names}
+        errors = {name: self._errors[name] for name in self.names}
+        if is_traced(self._params):
+            params = without_derivative(self._params, "a fit's standard errors have no derivative")
+            errors = {name: x + only_derivative(params[name]) for name, x in errors.items()}
+        return in_users_form(self.template, errors)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -121,7 +134,7 @@ class Fit(Labelled):
         """
         steps = whole_number("steps", steps)
         beside = Beside(regressors, exposure, inputs, times)
-        family, covariates = reaching_ahead(self._single, steps, beside)
+        family, covariates = reaching_ahead(self._of_one, steps, beside)
         model = self.model if family is None else family.build(self.params)
         model = bound(model, covariates, self.y.dtype)
         ahead = verbs.forecast(model, self.y, steps, self.method, key=self.key, quantiles=quantiles)
@@ -147,21 +160,40 @@ class Fit(Labelled):
             A `jf.Fit` of all the data. Its `params` and `standard_errors` are unchanged.
         """
         beside = Beside(regressors, exposure, inputs, times)
-        y, labels, family, covariates = with_more_rows(self._single, y, beside)
-        model = self.model if family is None else family.build(self.params)
-        whole = bound(model, covariates, y.dtype)
-        return replace(
-            self,
-            log_likelihood=verbs.log_likelihood(whole, y, self.method, key=self.key),
-            observations=(~jnp.isnan(y)).sum() if is_traced(y) else np.sum(~np.isnan(y)),
-            model=model,
-            family=family,
-            y=jax.device_put(y),
-            covariates=covariates,
-            diffuse_states=whole.diffuse_states,
-            labels=labels,
-            builder=self.builder,
-        )
+        return self._on(*with_more_rows(self._of_one, y, beside))
+
+    def sequence(self, index: int) -> "Fit":
+        """Of a fit to a `jf.Sequences`, the same estimates on one of them.
+
+        Args:
+            index: Its place, from 0.
+
+        Returns:
+            A `jf.Fit`, to forecast with or to look into.
+        """
+        if not self._single.lengths:
+            raise TypeError("this is a fit to one sequence, not to a jf.Sequences")
+        index = whole_number("index", index, -len(self.lengths), len(self.lengths) - 1)
+        y, covariates = part_of(self.y, self.covariates, self.lengths, index)
+        labels = self.labels.of_sequences[index] if self.labels.of_sequences else self.labels
+        return self._on(y, labels, self.family, covariates)
+
+    def news(self, later: Any, *, series: int | str, at: Any) -> News:
+        """How much each new or revised value moves the estimate of one value, such as a nowcast.
+
+        Args:
+            later: A later vintage of `y`, with dates or from the same first row.
+            series: The name or the place of the column to estimate.
+            at: Its date, as "2016-09" or "2016Q3", or its row. It may be after the data.
+
+        Returns:
+            The estimates `before` and `after`, and the `impacts` that add up to their difference.
+        """
+        if not self._family("news").noiseless:
+            raise TypeError(
+                f"{self.family} fills no gaps, so it has no news as jf.DynamicFactor has"
+            )
+        return news_of(self._model, self.y, self.labels, later, series, at)
 
     def components(
         self, *, quantiles: Sequence[float] = (), centred: bool | None = None
@@ -174,8 +206,10 @@ class Fit(Labelled):
                 That keeps both bands narrow. It is the default for all but `jf.Structural`.
 
         Returns:
-            A `jf.Result` for each name, whose `mean` is (T,).
+            A `jf.Result` for each name, whose `mean` is (T,), or (T, k) for k factors or states.
         """
+        if groups := self._family("components").state_groups():
+            return {name: self._of_states(places, quantiles) for name, places in groups.items()}
         names, _, smoothed = self._smoothed(quantiles, centred)
         return {
             name: with_labels(_column(smoothed, at), self.labels, entries=(name,))
@@ -213,22 +247,24 @@ class Fit(Labelled):
         Returns:
             The `estimate`, `standard_error`, `z` and two-sided `p_value` of each.
         """
-        errors = self._single.standard_errors
-        coefficients = self.coefficients() if self.family else {}
+        names = self._single.names
+        params, errors = ({name: x[name] for name in names} for x in (self._params, self._errors))
+        coefficients = self.coefficients() if self.family and not self.lengths else {}
         if flag("robust", robust):
             estimates = self._estimates if self.free_parameters else None
-            errors, coefficients = robust_errors(self, self._model, estimates, coefficients)
-        return rows_of(self, errors, coefficients)
+            errors, coefficients = robust_errors(self, self._model, estimates, errors, coefficients)
+        return rows_of(self, params, errors, coefficients)
 
     def filled(self) -> Result:
-        """For a `VARMA` or an `ARIMA`, `y` with each missing value estimated from all the data."""
+        """For `VARMA`, `ARIMA` or `DynamicFactor`: `y`, with each gap estimated from all of it."""
         if not self._family("filled gaps").noiseless:
             raise TypeError(f"{self.family} has noise, so it fills no gaps as jf.VARMA does")
         model: Any = self._model
         smoothed = verbs.smooth(model, self.y, self.method, key=self.key, readout=model.observation)
         offset = model.observation_offset
         offset = offset[: len(self.y)] if np.ndim(offset) > 1 else offset
-        return with_labels(_with_known(smoothed, offset, self.y), self.labels, data=self.y)
+        found = _with_known(smoothed, offset, dense(model.observation_cov), self.y)
+        return with_labels(found, self.labels, data=self.y)
 
     def impulse_responses(
         self, steps: int, *, orthogonal: bool = False
@@ -328,7 +364,7 @@ class Fit(Labelled):
         if Status(int(self._single.status)) not in (Status.OK, *WARNINGS):
             return Summary(summarise(self, {}, {}, [], robust))
         flags = flagged(self.auxiliary_residuals()) if auxiliary else []
-        tests = self.diagnostics(lags)
+        tests = {} if self.lengths else self.diagnostics(lags)
         for at, column in enumerate(self._columns):
             tests = {name.replace(f"[{at}]", column): test for name, test in tests.items()}
         return Summary(summarise(self, self.estimates(robust=robust), tests, flags, robust))
@@ -353,13 +389,19 @@ class Fit(Labelled):
         return self
 
     @property
+    def _of_one(self) -> "Fit":
+        if self._single.lengths:
+            raise ValueError("this is a fit to many sequences; pick one with fit.sequence(i)")
+        return self
+
+    @property
     def _sample_size(self) -> Float[Array, ""]:
         return (self.observations - self.diffuse_states).astype(self.y.dtype)
 
     @property
     def _columns(self) -> list[str]:
         """What follows a name to say which series it is of."""
-        names = self.labels.series or range(self.y.shape[1])
+        names = self.labels.series or range(self.y.shape[-1])
         return [f"[{name}]" if len(names) > 1 else "" for name in names]
 
     @property
@@ -375,12 +417,30 @@ class Fit(Labelled):
 
     @property
     def _model(self) -> Model:
-        return bound(self._unbound, self.covariates, self.y.dtype)
+        return bound(self._unbound, self._of_one.covariates, self.y.dtype)
 
     @property
     def _unbound(self) -> Model:
         """A family knows the model's zeros even while tracing."""
         return self._single.model if self.family is None else self.family.build(self._single.params)
+
+    def _on(self, y: Data, labels: Labels, family: Any, covariates: Covariates) -> "Fit":
+        """The same estimates on other data."""
+        model = self.model if family is None else family.build(self.params)
+        whole = bound(model, covariates, y.dtype)
+        return replace(
+            self,
+            log_likelihood=verbs.log_likelihood(whole, y, self.method, key=self.key),
+            observations=(~jnp.isnan(y)).sum() if is_traced(y) else np.sum(~np.isnan(y)),
+            model=model,
+            family=family,
+            y=jax.device_put(y),
+            covariates=covariates,
+            diffuse_states=whole.diffuse_states,
+            lengths=(),
+            labels=labels,
+            builder=self.builder,
+        )
 
     def _family(self, wanted: str) -> Family:
         if self.family is None:
@@ -389,6 +449,13 @@ class Fit(Labelled):
 
     def _filtered(self) -> Result:
         return verbs.filter(self._model, self.y, self.method, key=self.key, save="mean")
+
+    def _of_states(self, places: dict[str, int], quantiles: Sequence[float]) -> Result:
+        model = self._model
+        readout = np.eye(model.state_size, dtype=self.y.dtype)[list(places.values())]
+        options: Any = {"key": self.key, "quantiles": quantiles, "readout": readout}
+        found = verbs.smooth(model, self.y, self.method, **options)
+        return with_labels(found, self.labels, entries=tuple(places))
 
     def _smoothed(
         self, quantiles: Sequence[float], centred: bool | None = None
@@ -408,15 +475,17 @@ class Fit(Labelled):
 
 
 @jax.jit
-def _with_known(smoothed: Result, offset: Array | None, y: Data) -> Result:
-    """Add the mean back, and make what was observed exact."""
+def _with_known(smoothed: Result, offset: Array | None, noise: Array, y: Data) -> Result:
+    """Add the mean and any uncorrelated noise, and make what was observed exact."""
     gap = jnp.isnan(y)
     assert smoothed.cov is not None and smoothed.var is not None
     mean, var = (
         jnp.where(gap, smoothed.mean + (0 if offset is None else offset), y),
-        smoothed.var * gap,
+        (smoothed.var + jnp.diag(noise)) * gap,
     )
-    return replace(smoothed, mean=mean, var=var, cov=smoothed.cov * (gap[..., None] & gap[:, None]))
+    return replace(
+        smoothed, mean=mean, var=var, cov=(smoothed.cov + noise) * (gap[..., None] & gap[:, None])
+    )
 
 
 def _column(result: Result, at: int) -> Result:

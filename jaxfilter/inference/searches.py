@@ -18,7 +18,7 @@ _DECREASE, _FLATTENING = 1e-4, 0.9
 _MOST_TRIES = 16
 _LONGEST_MEMORY = 200
 # In free numbers. A variance then changes at most 55-fold in a step.
-_LONGEST_MOVE = 2.0
+LONGEST_MOVE = 2.0
 
 
 class Point(NamedTuple):
@@ -99,7 +99,7 @@ class QuasiNewton(NamedTuple):
 
     def _line(self, in_basis: Array) -> _Line:
         direction = in_basis if self.basis is None else (self.basis * in_basis).sum(1)
-        longest = _LONGEST_MOVE / jnp.abs(direction * self.has_unit).max()
+        longest = LONGEST_MOVE / jnp.abs(direction * self.has_unit).max()
         zero = jnp.zeros_like(longest)
         length = jnp.minimum(1, longest)
         return _Line(direction, in_basis, length, longest, zero, zero + jnp.inf, jnp.int32(0))

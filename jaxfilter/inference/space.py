@@ -48,5 +48,9 @@ class Space(Module):
         return params | {n: params[n] + sign * x for n, x in offsets.items() if x is not None}
 
 
+def values_of(parameters: dict[str, Parameter]) -> Params:
+    return {name: parameter.value for name, parameter in parameters.items()}
+
+
 def _join(arrays: list[Any]) -> Array:
     return jnp.concatenate([jnp.ravel(array) for array in arrays])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.core.linalg import diagonal
 from jaxfilter.core.pytree import cast, choose
-from jaxfilter.inference.minimise import Minimum, judge
+from jaxfilter.inference.minimise import Minimum, judge, unmeasured
 from jaxfilter.inference.searches import Point
 
 _MOST_PROBED = 20
@@ -85,6 +85,6 @@ def minimise_noisy(
     if not probes:
         noise = gradients.var(0, ddof=1).sum() / _FINAL_TURNS
         level = point.gradient @ point.gradient < 2 * noise
-        return Minimum(point, level, None, 0 * start, jnp.ones(size, bool)), jnp.int32(turns)
+        return unmeasured(point, level), jnp.int32(turns)
     hessian = (state.moments + state.moments.T) / (state.squares + state.squares[:, None])
     return judge(point, hessian, _TOLERANCE, flat=_TOLERANCE, blur=0.02)[0], jnp.int32(turns)

@@ -9,7 +9,7 @@ from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.inference.auxiliary import Flag
 from jaxfilter.inference.diagnostics import Test
 
-_MOST_LISTED = 100
+MOST_LISTED = 100
 _TITLES = {
     "ljung_box": "Ljung-Box (independence)",
     "jarque_bera": "Jarque-Bera (normality)",
@@ -32,11 +32,12 @@ class Row(NamedTuple):
         return cls(estimate, error, z, math.erfc(abs(z) / math.sqrt(2)))
 
 
-def rows_of(fit: Any, errors: dict[str, Any], coefficients: dict[str, Any]) -> dict[str, Row]:
+def rows_of(
+    fit: Any, params: dict[str, Any], errors: dict[str, Any], coefficients: dict[str, Any]
+) -> dict[str, Row]:
     rows: dict[str, Row] = {}
-    for name, values in fit.params.items():
-        places = [name + (str(list(at)) if at else "") for at in np.ndindex(values.shape)]
-        names = (fit.family and fit.family.entry_names(name, fit.labels.series)) or places
+    for name, values in params.items():
+        names = entry_names(fit, name, values.shape)
         rows |= dict(zip(names, map(Row.of, np.ravel(values), np.ravel(errors[name])), strict=True))
     taken = rows.keys() - set(fit.family.estimated_coefficients() if fit.family else ())
     for name, pair in coefficients.items():
@@ -44,14 +45,20 @@ def rows_of(fit: Any, errors: dict[str, Any], coefficients: dict[str, Any]) -> d
     return rows
 
 
+def entry_names(fit: Any, name: str, shape: tuple[int, ...]) -> list[str]:
+    places = [name + (str(list(at)) if at else "") for at in np.ndindex(shape)]
+    return (fit.family and fit.family.entry_names(name, fit.labels.series)) or places
+
+
 def summarise(
     fit: Any, estimates: dict[str, Row], tests: dict[str, Test], flags: list[Flag], robust: bool
 ) -> str:
     status = Status(int(fit.status))
     ending = f"converged in {int(fit.steps)} steps" if status == Status.OK else status.message
-    lines = [
-        f"{fit.family or type(fit.model).__name__} on {int(fit.observations):,} values: {ending}"
-    ]
+    data = f"{int(fit.observations):,} values" + f" in {len(fit.lengths):,} sequences" * bool(
+        fit.lengths
+    )
+    lines = [f"{fit.family or type(fit.model).__name__} on {data}: {ending}"]
     if status not in (Status.OK, *WARNINGS):
         return lines[0]
     criteria = {"ABIC": fit.abic, "AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
@@ -61,23 +68,26 @@ def summarise(
     )
     rows = [_cells(name, row) for name, row in estimates.items()]
     header = "parameter", "estimate", "robust s.e." if robust else "std. error", "z", "p-value"
-    lines += _table(header, rows[:_MOST_LISTED])
-    if len(rows) > _MOST_LISTED:
-        lines.append(f"... and {len(rows) - _MOST_LISTED:,} more")
+    lines += table(header, rows[:MOST_LISTED])
+    if len(rows) > MOST_LISTED:
+        lines.append(f"... and {len(rows) - MOST_LISTED:,} more")
     if status == Status.OK and any(row[2] == "-" for row in rows):
-        lines.append("- at a bound, or not determined by the data")
+        is_measured = vars(fit)["_correlation"] is not None
+        lines.append(
+            "- at a bound, or not determined by the data" if is_measured else "- not measured"
+        )
     if tests:
         rows = [
             (_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}", str(t.lags or ""))
             for name, t in tests.items()
         ]
-        lines += _table(("residual test", "statistic", "p-value", "lags"), rows)
+        lines += table(("residual test", "statistic", "p-value", "lags"), rows)
     if flags:
         rows = [
             (_MEANINGS.get(noise, f"jump in {noise}"), fit.labels.of_row(row), f"{z:.2f}")
             for noise, row, z in flags
         ]
-        lines += _table(("auxiliary residual", "at", "z"), rows)
+        lines += table(("auxiliary residual", "at", "z"), rows)
     if fit.labels.notes:
         lines += ["", *(f"Note: {note}" for note in fit.labels.notes)]
     return "\n".join(lines)
@@ -95,12 +105,14 @@ def _cells(name: str, row: Row) -> tuple[str, ...]:
     return name, estimate, f"{row.standard_error:.4g}", f"{row.z:.2f}", f"{row.p_value:.3f}"
 
 
-def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> list[str]:
+def table(
+    header: tuple[str, ...], rows: list[tuple[str, ...]], widths: tuple[int, ...] = (12, 11, 7, 7)
+) -> list[str]:
     width = max(len(row[0]) for row in (header, *rows))
     return [
         "",
         *(
-            (f"{name:<{width}}" + "".join(map("  {:>{}}".format, cells, (12, 11, 7, 7)))).rstrip()
+            (f"{name:<{width}}" + "".join(map("  {:>{}}".format, cells, widths))).rstrip()
             for name, *cells in (header, *rows)
         ),
     ]

@@ -48,10 +48,10 @@ class Estimates(Module):
 
 
 def robust_errors(
-    fit: Any, model: Any, estimates: Estimates | None, coefficients: dict[str, Any]
+    fit: Any, model: Any, estimates: Estimates | None, errors: Params, coefficients: dict[str, Any]
 ) -> tuple[Params, dict[str, Any]]:
     """Those of the parameters, and the coefficients with theirs. One that drifts has none."""
-    source, errors = fit.family or fit.builder, fit.standard_errors
+    source = fit.family or fit.builder
     if not isinstance(fit.method, Kalman):
         raise TypeError(f"robust errors need a linear Gaussian model; this fit is by {fit.method}")
     if source is None:

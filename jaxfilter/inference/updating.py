@@ -52,7 +52,9 @@ def rows_ahead(labels: Labels, rows: int, steps: int, beside: Beside) -> NewRows
     return NewRows(rows, steps)
 
 
-def joined(y: Any, labels: Labels, more: Any, is_regular: bool) -> tuple[Any, Labels, NewRows]:
+def joined(
+    y: Any, labels: Labels, more: Any, is_regular: bool, revising: bool = False
+) -> tuple[Any, Labels, NewRows]:
     index = index_of(more := as_table(more))
     if labels.series and (given := Labels.of(more).series):
         if lacking := [name for name in labels.series if name not in given]:
@@ -70,7 +72,7 @@ def joined(y: Any, labels: Labels, more: Any, is_regular: bool) -> tuple[Any, La
     whole, rows, placing = labelled("aligning").appended(
         np.asarray(y), labels.rows, np.asarray(more), index, is_regular, notes
     )
-    for note in notes:
+    for note in () if revising else notes:
         warn(note)
     labels = labels._replace(rows=rows, notes=(*labels.notes, *notes))
     return whole, labels, NewRows(len(y), len(whole) - len(y), placing)

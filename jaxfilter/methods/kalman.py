@@ -282,10 +282,10 @@ def is_plain(method: Method) -> bool:
     return type(method) is Kalman and method.options == Options() and not method.gate
 
 
-def lean(method: MethodT) -> MethodT:
-    """For a call inside another program, whose batches never share a model."""
+def lean(method: MethodT, may_share: bool = False) -> MethodT:
+    """For a call inside another program, whose batches seldom share a model."""
     is_kalman = isinstance(method, Kalman)
-    return replace(method, may_share=False, may_have_gap=False) if is_kalman else method
+    return replace(method, may_share=may_share, may_have_gap=False) if is_kalman else method
 
 
 def _collapsing(run: _Run, add: Callable[[Any, Array], Any]) -> _Run:

@@ -18,12 +18,20 @@ _MOST_NEWTON_STEPS = 100
 _PROBES = 64
 
 
+def has_density(model: General) -> bool:
+    """Whether one is given, or may be derived."""
+    may_invert = (
+        not isinstance(model.transition_noise, Seed) and model.noise_size == model.state_size
+    )
+    return model.transition_log_prob is not None or may_invert
+
+
 def require_density(model: General, needed_by: str, instead: str) -> None:
-    if model.transition_log_prob is None and isinstance(model.transition_noise, Seed):
+    if not has_density(model) and isinstance(model.transition_noise, Seed):
         raise ValueError(
             f"{needed_by} needs a transition density, and this one has none. {instead}"
         )
-    if model.transition_log_prob is None and model.noise_size != model.state_size:
+    if not has_density(model):
         raise ValueError(
             f"{needed_by} needs a transition density, and there is none to derive: the model has "
             f"{model.noise_size} noises for {model.state_size} states. {instead}"

@@ -19,6 +19,8 @@ _BY_MODULE = {
     "labelled.panels": "Roles",
     "families.additive": "ComponentSum",
     "families.arima.family": "ARIMA",
+    "families.factor.family": "DynamicFactor",
+    "families.lds": "LDS",
     "families.glm": "DynamicGLM",
     "families.structural": "Structural",
     "families.varma.family": "VARMA",

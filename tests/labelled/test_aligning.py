@@ -96,7 +96,7 @@ def test_regressors_are_matched_by_date_in_any_form(regressors, plain):
 )
 def test_every_family_moves_its_columns(family):
     from jaxfilter.families.family import columns_of
-    from jaxfilter.inference.fit import in_time_order
+    from jaxfilter.inference.request import in_time_order
 
     with pytest.warns(UserWarning, match="Matched"):
         moved = in_time_order(family(X), Y[6:40])[0]

@@ -17,7 +17,7 @@ ROWS, D, N = 6, 3, 2
 def test_all_follow_from_the_joint_posterior(diffuse):
     model, y = random_model(0, D, N, diffuse=diffuse), random_data(0, ROWS, N, missing=0)
     y[2], y[4, 0] = np.nan, np.nan
-    found, sums = jax.jit(lambda m: smoothed_statistics(as_system(m, y.dtype), y))(model)
+    found = jax.jit(lambda m: smoothed_statistics(as_system(m, y.dtype), y, ~np.isnan(y)))(model)
     # The joint posterior of a model with one step more, whose first state stands for x₀.
     first = {
         "transition": np.eye(D),
@@ -52,9 +52,4 @@ def test_all_follow_from_the_joint_posterior(diffuse):
         explained = np.einsum("tii->ti", prior - noise @ cov @ noise.mT)
         residuals = noise @ mean / np.sqrt(np.where(explained > 1e-10, explained, np.nan))
         assert_close(ours.auxiliary_residuals, residuals, 1e-7)
-    named, second = {"x": x[1:], "p": x[:-1], "y": series}, cov + np.outer(mean, mean)
-    for name, ours in sums._asdict().items():
-        expected = (
-            named[name] @ mean if len(name) == 1 else named[name[0]] @ second @ named[name[1]].mT
-        )
-        assert_close(ours, expected.sum(0))
+    assert_close(found.noise_state_cov, w @ cov @ x[1:].mT)

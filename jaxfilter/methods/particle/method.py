@@ -44,12 +44,14 @@ class Particle(GeneralMethod):
         resampling: "systematic", "stratified", "multinomial" or "residual".
         ess_threshold: Resample when the effective sample size falls below this share of n.
             1 resamples in every time step, and 0 never, which is sequential importance sampling.
-        smoother: "fixed_lag", "paths", "ffbs" (also called "two_filter") or "backward".
+        smoother: "fixed_lag", "paths", "ffbs" (also called "two_filter"), "backward", or "gibbs"
+            for particle Gibbs with ancestor sampling.
         lag: How many later time steps the fixed-lag smoother takes in.
         proposal: (x, y, t) -> a distribution for x[t], given x[t-1] and y[t]. By default, and in a
             time step with a missing entry, particles move by the transition. "optimal" draws normal
             noise given y[t], which is best if y[t] is normal and linear in that noise.
         auxiliary: Whether to resample by how well each particle predicts y[t], before it moves.
+        sweeps: How many sweeps of particle Gibbs make each path.
 
     Example:
         >>> model = jf.examples.nonlinear_growth()
@@ -64,6 +66,7 @@ class Particle(GeneralMethod):
     lag: int = static(default=40)
     proposal: Any = None
     auxiliary: bool = static(default=False)
+    sweeps: int = static(default=10)
     is_optimal: bool = internal(default=False)
 
     needs_key: ClassVar[bool] = True
@@ -84,6 +87,7 @@ class Particle(GeneralMethod):
             auxiliary=flag("auxiliary", self.auxiliary),
             n=whole_number("n", self.n, most=MOST_PARTICLES),
             lag=whole_number("lag", self.lag, least=0),
+            sweeps=whole_number("sweeps", self.sweeps, most=10**6),
             ess_threshold=float(share),
             proposal=self.proposal and as_function("proposal", self.proposal, "x, y, t"),
         )

@@ -1,5 +1,6 @@
 """Particle smoothers (Kitagawa 1993, §3), and paths drawn from the posterior."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxfilter.core.loops import PerStep
 from jaxfilter.core.results import Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data, Key, Observation, Time
+from jaxfilter.methods.particle import gibbs
 from jaxfilter.models import density
 from jaxfilter.models.state_space import StateSpace
 from jaxfilter.smc import backward
@@ -23,7 +25,10 @@ from jaxfilter.smc.feynman_kac import Cloud
 from jaxfilter.smc.resampling import ancestors
 
 # "two_filter" is another name for "ffbs".
-SMOOTHERS = ("fixed_lag", "paths", "ffbs", "two_filter", "backward")
+SMOOTHERS = ("fixed_lag", "paths", "ffbs", "two_filter", "backward", "gibbs")
+_GIBBS_PATHS = 200
+# How many numbers the chains that run at once may store.
+_GIBBS_NUMBERS = 2**24
 
 
 def smooth(method: Any, model: StateSpace, y: Data, key: Key, save: Save) -> tuple[Any, ...]:
@@ -35,9 +40,17 @@ def smooth(method: Any, model: StateSpace, y: Data, key: Key, save: Save) -> tup
 
     if method.smoother == "fixed_lag" and method.lag < len(y) - 1:
         return _fixed_lag(method, model, y, key, describe)
-    if method.smoother == "backward":
-        reason = "smoother='backward' has no derivative, though the others have"
+    if method.smoother in ("backward", "gibbs"):
+        reason = f"smoother={method.smoother!r} has no derivative, though 'ffbs' has"
         method, model, y = without_derivative((method, model, y), reason)
+    if method.smoother == "gibbs":
+        last, total, _ = scan(method, model, method.start(model, key), y)
+        paths, weights = (
+            sample(method, model, y, _GIBBS_PATHS, last.key)[0],
+            jnp.full(_GIBBS_PATHS, 1 / _GIBBS_PATHS, y.dtype),
+        )
+        times = jnp.arange(len(y), dtype=jnp.int32)
+        return lax.map(lambda t: describe(paths[:, t], weights, t), times), total, last
     last, total, history, _ = _record(method, model, y, key)
     if method.smoother in ("ffbs", "two_filter"):
         return backward.reweigh(model.log_step, history, describe), total, last
@@ -50,6 +63,16 @@ def smooth(method: Any, model: StateSpace, y: Data, key: Key, save: Save) -> tup
 
 
 def sample(method: Any, model: StateSpace, y: Data, n: int, key: Key) -> tuple[Array, Array]:
+    if method.smoother == "gibbs":
+        assert key is not None
+        draw = functools.partial(gibbs.draw_path, model, y, method.n, method.sweeps)
+        at_once = max(_GIBBS_NUMBERS // (method.n * len(y) * (model.state_size + 1)), 1)
+        paths, totals = lax.map(draw, jax.random.split(key, n), batch_size=min(at_once, n))
+        is_impossible = jnp.isneginf(totals).any()
+        return paths, first_failure(
+            (is_impossible, Status.IMPOSSIBLE_OBSERVATION),
+            (jnp.isnan(totals).any(), Status.NOT_FINITE),
+        )
     last, total, history, status = _record(method, model, y, key)
     picking, walking = jax.random.split(last.key)
     ends = backward.independent_draws(picking, last.weights.logs, (n,))
