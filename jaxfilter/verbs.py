@@ -210,7 +210,7 @@ def forecast(
     if isinstance(y, Stream):
         return from_stream(model, y, steps, method, _save(save, quantiles), inputs, times)
     if isinstance(y, Sequences):
-        options = {"steps": steps, "method": method, "save": save, "quantiles": quantiles}
+        options: Any = {"steps": steps, "method": method, "save": save, "quantiles": quantiles}
         return pooling.forecasts(
             functools.partial(forecast, **options), model, y, steps, key, inputs, times
         )

@@ -161,7 +161,7 @@ class LDS(Family):
         def covariances(changes: list[Array]) -> dict[str, tuple[Array, Array]]:
             """The count and the sum of squares of each noise."""
             moves, errors, first = (
-                (s.count, s.squares(c)) for s, c in zip(sums, changes, strict=True)
+                (s.rows, s.squares(c)) for s, c in zip(sums, changes, strict=True)
             )
             if self.free_prior:
                 return {"transition_cov": moves, "observation_cov": errors, "initial_cov": first}
@@ -176,7 +176,7 @@ class LDS(Family):
             return sum(expected_log_density(*pair, new[name]) for name, pair in pairs)  # type: ignore[return-value]
 
         def maximise(held: frozenset[str]) -> Params:
-            new, changes = {}, []
+            new, changes = dict[str, Array](), []
             for names, products in zip(_REGRESSIONS, sums, strict=True):
                 widths = {n: params[n].size // len(params[n]) for n in names if n in params}
                 changes.append(
@@ -202,7 +202,10 @@ class LDS(Family):
         (F, B), (H, D) = (jnp.split(_joined(params, x), [self.states], 1) for x in _REGRESSIONS[:2])
         Q, R, start = params["transition_cov"], params["observation_cov"], params["initial_mean"]
         observed, centred = ~jnp.isnan(y), y - u @ D.T
-        prior, pattern = params.get("initial_cov", Q), Pattern.of(np.ones(F.shape), F.shape)
+        prior, pattern = (
+            params["initial_cov"] if self.free_prior else Q,
+            Pattern.of(np.ones(F.shape), F.shape),
+        )
         system = System(
             F,
             Q,

@@ -16,7 +16,7 @@ Change = Float[Array, "n k"]  # of the coefficients on the regressors z
 
 
 class Products(NamedTuple):
-    count: Float[Array, ""]
+    rows: Float[Array, ""]
     ee: Float[Array, "n n"]
     ez: Float[Array, "n k"]
     zz: Float[Array, "k k"]

@@ -21,7 +21,7 @@ from jaxfilter.inference.updating import joined
 from jaxfilter.methods.kalman import Kalman, lean
 from jaxfilter.models.linear import LinearGaussian
 
-_MOST_AHEAD = 10_000
+MOST_AHEAD = 10_000
 
 
 class News(Labelled):
@@ -66,10 +66,10 @@ def news_of(model: Any, y: Any, labels: Labels, later: Any, series: Any, at: Any
     y, new, labels = np.asarray(y), *_later(np.asarray(y), labels, as_table(later))
     column = _column(series, labels, y.shape[1])
     if isinstance(at, int | np.integer):
-        row = checks.whole_number("at", at, -len(new), len(new) + _MOST_AHEAD)
+        row = checks.whole_number("at", at, -len(new), len(new) + MOST_AHEAD)
         row += len(new) * (row < 0)
     elif is_dated(labels.rows):
-        row = labelled("news").row_of(labels.rows, at, _MOST_AHEAD)
+        row = labelled("news").row_of(labels.rows, at, MOST_AHEAD)
     else:
         raise TypeError(f"the data have no dates, so at must be the number of a row; got {at!r}")
     rows = max(len(new), row + 1)

@@ -84,6 +84,7 @@ def run_fit(
             (~converged, Status.NOT_CONVERGED),
         )
 
+    history: Array | None
     if space.size:
         points = jax.vmap(space.unconstrain)(starts)
         used = jnp.where(status == Status.OK, len(points), 0)
@@ -103,7 +104,8 @@ def run_fit(
     else:
         params, errors, steps = values_of(given.parameters), {}, jnp.int32(0)
         value, warning = likelihood.by_filter(params, method, key)
-        status, correlation, history = ending(value, warning, np.True_), None, None
+        status = ending(value, warning, np.True_)
+        correlation, history = None, None
     spoilt = jnp.where(has_result(status), 0, jnp.nan)
     params |= {name: params[name] + spoilt for name in space.free}
     family, is_all_free = likelihood.family, len(space.free) == len(params)

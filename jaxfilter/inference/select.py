@@ -17,8 +17,9 @@ from jaxfilter.core.status import ConvergenceWarning, NumericalError, Status
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import Family, constraints_of
-from jaxfilter.inference.fit import fit, in_time_order
+from jaxfilter.inference.fit import fit
 from jaxfilter.inference.program import values_of
+from jaxfilter.inference.request import in_time_order
 from jaxfilter.inference.result import Fit
 from jaxfilter.models.linear import LinearGaussian
 

@@ -40,7 +40,7 @@ def read_starts(
     """Each parameter's constraint, and for each start the values that the user chose."""
     is_list = type(start) in (list, tuple) and all(isinstance(x, Mapping) for x in start)
     given, template = list(start) if is_list else [{} if start is None else start], None
-    if given and family is None and _is_tree(given[0]):
+    if given and family is None and is_tree(given[0]):
         template, given = flattened(given[0])[0], [flattened(tree)[1] for tree in given]
     if not given or not isinstance(given[0], Mapping):
         raise TypeError(f"start must be a dict by parameter name, or a list of them; got {start!r}")
@@ -69,7 +69,7 @@ def flattened(tree: Any) -> tuple[Template, dict[str, Parameter]]:
     """Floats and constraints are parameters, named by their paths. So are integers in dicts."""
     leaves, structure = jax.tree.flatten_with_path(tree, lambda x: isinstance(x, Parameter))
     parameters: dict[str, Parameter] = {}
-    arrays, others, names = {}, {}, list[str | None]()
+    arrays, others, names = dict[int, Any](), dict[int, Any](), list[str | None]()
     for at, (path, leaf) in enumerate(leaves):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
         is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
@@ -87,7 +87,7 @@ def flattened(tree: Any) -> tuple[Template, dict[str, Parameter]]:
     return Template(arrays, tuple(others.items()), tuple(names), structure), parameters
 
 
-def _is_tree(start: Any) -> bool:
+def is_tree(start: Any) -> bool:
     """Whether it is more than a dict of arrays, in which a list stands for an array."""
 
     def is_entry(value: Any) -> bool:

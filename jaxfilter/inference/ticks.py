@@ -41,4 +41,9 @@ def listening(progress: Any, total: int, arguments: Any) -> Iterator[Any]:
 
 def tick(ticket: Ticket) -> None:
     if ticket is not None:
-        jax.debug.callback(lambda number: _listeners.get(int(number), int)(), ticket)
+        jax.debug.callback(_tell, ticket)
+
+
+def _tell(number: Array) -> None:
+    if listener := _listeners.get(int(number)):
+        listener()

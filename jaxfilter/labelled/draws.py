@@ -52,7 +52,7 @@ def to_arviz(posterior: Any, samples: dict[str, Any]) -> Any:
         "acceptance_rate": posterior.acceptance,
         "diverging": posterior.diverged,
     }
-    groups = {
+    groups: Any = {
         group: {name: np.asarray(x) for name, x in arrays.items()}
         for group, arrays in (("posterior", samples), ("sample_stats", statistics))
     }

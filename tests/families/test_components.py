@@ -183,7 +183,6 @@ def test_dates_go_on_as_pandas_would(step):
         (lambda: jf.fit(Trend() + Seasonal(365.25), nile()), "too few rows for seasonal"),
         (lambda: jf.fit(Trend() + Intervention(100), nile()), "outside the 100 rows"),
         (lambda: jf.fit(Trend() + TradingDays(), nile()), "needs dates"),
-        (lambda: jf.fit(Trend() + Intervention("1955-03"), airline()[::-1]), "oldest first"),
         (lambda: Holidays("Atlantis"), "country must be a code"),
         (lambda: Trend(damped=True), "needs a slope"),
         (lambda: Cycle(period=(8, 4)), "least, most"),

@@ -33,7 +33,7 @@ _STEP_LENGTHS = np.append(0.25 ** np.arange(4), 0)
 class _Series(NamedTuple):
     """Expected sums of products of v = (e, f, 1), over the months that each series spans."""
 
-    count: Float[Array, " n"]
+    rows: Float[Array, " n"]
     starts: Float[Array, " n"]  # the months that follow none of its own
     first: Float[Array, "n k k"]  # over those
     now: Float[Array, "n k k"]  # over the others, as are the next two
@@ -81,7 +81,7 @@ def expectation(layout: Layout, params: Params, y: Float[Array, "N T n"]) -> Exp
         squares = _quadratic(series.squares(rho), noise_weights(new))
         total = (
             series.starts * jnp.log1p(-(rho**2))
-            - series.count * jnp.log(variances)
+            - series.rows * jnp.log(variances)
             - squares / variances
         )
         return total.sum() / 2 + sum(
@@ -97,7 +97,7 @@ def expectation(layout: Layout, params: Params, y: Float[Array, "N T n"]) -> Exp
         if "idiosyncratic_ar" in params.keys() - held:
             new["idiosyncratic_ar"] = _persistence(series, weights, params["idiosyncratic_var"])
         new["idiosyncratic_var"] = (
-            _quadratic(series.squares(layout.persistence(new)), weights) / series.count
+            _quadratic(series.squares(layout.persistence(new)), weights) / series.rows
         )
         levels = []
         for group, sums in zip(layout.groups, factors, strict=True):
@@ -249,7 +249,7 @@ def _stationary_cov(ar: Float[Array, "p r r"], cov: Float[Array, "r r"]) -> Floa
 
 
 def _start_density(sums: _Factors, ar: Array, cov: Array) -> Float[Array, ""]:
-    return expected_log_density(sums.first.count, sums.first.ee, _stationary_cov(ar, cov))
+    return expected_log_density(sums.first.rows, sums.first.ee, _stationary_cov(ar, cov))
 
 
 def _var_change(old: Array, ar: Array) -> Float[Array, "r pr+1"]:
@@ -258,7 +258,7 @@ def _var_change(old: Array, ar: Array) -> Float[Array, "r pr+1"]:
 
 def _var_density(sums: _Factors, old: Array, ar: Array, cov: Array) -> Float[Array, ""]:
     squares = sums.moves.squares(_var_change(old, ar))
-    return expected_log_density(sums.moves.count, squares, cov) + _start_density(sums, ar, cov)
+    return expected_log_density(sums.moves.rows, squares, cov) + _start_density(sums, ar, cov)
 
 
 def _var_step(
@@ -270,14 +270,14 @@ def _var_step(
     change = pulled.best_change(np.append([ar_moves] * (len(ar) * len(cov)), False))
     target = (
         sums.moves.squares(change) + 2 * cov @ linalg.symmetric(by_cov) @ cov
-    ) / sums.moves.count
+    ) / sums.moves.rows
     lengths = _STEP_LENGTHS.astype(cov.dtype)[:, None, None]
     trials = (
         ar + lengths[..., None] * lags.by_lag(change[:, :-1]),
         cov + lengths * cov_moves * (target - cov),
     )
     values = lax.map(lambda trial: _var_density(sums, ar, *trial), trials)
-    rounding = 4 * linalg.epsilon(cov) * (jnp.abs(values[-1]) + sums.moves.count)
+    rounding = 4 * linalg.epsilon(cov) * (jnp.abs(values[-1]) + sums.moves.rows)
     best = jnp.argmax(values >= values[-1] - rounding)
     return trials[0][best], linalg.symmetric(trials[1][best])
 
@@ -288,7 +288,7 @@ def _level(sums: _Factors, old: Array, ar: Array, cov: Array) -> Float[Array, " 
     noise = sums.moves.ez[:, -1] - _var_change(old, ar) @ sums.moves.zz[:, -1]
     designs = unit - ar.sum(0), jnp.tile(unit, (len(ar), 1))
     moves, first = map(linalg.solve, (cov, _stationary_cov(ar, cov)), designs)
-    normal = sums.moves.count * designs[0].T @ moves + sums.first.count * designs[1].T @ first
+    normal = sums.moves.rows * designs[0].T @ moves + sums.first.rows * designs[1].T @ first
     return linalg.solve(normal, (noise @ moves + sums.first.ez[:, 0] @ first)[:, None])[:, 0]
 
 

@@ -119,7 +119,8 @@ class DynamicFactor(Family):
         ones: Any = np.ones
         found: dict[str, Parameter] = {"mean": Scaled(0 * ones(series), ones(series))}
         for group in self.layout(series).groups:
-            shape, unit = (len(group.series), group.size), np.diag(ones(group.size))
+            shape = len(group.series), group.size
+            unit: Any = np.eye(group.size)
             found["loadings" + group.suffix] = Scaled(ones(shape), ones(shape))
             found["ar" + group.suffix] = StableLags(
                 0 * ones((self.lags, 1, 1)) * unit, unit, sign=1
@@ -150,7 +151,10 @@ class DynamicFactor(Family):
             both = [principal.slopes(left[..., rows], x, observed[..., rows]) for x in (quarter, f)]  # type: ignore[arg-type]
             fitted = jnp.where(is_quarterly[rows], quarter @ both[0].T, f @ both[1].T)
             left = left.at[..., rows].add(-fitted * observed[..., rows])
-            loadings, units = jnp.where(is_quarterly[rows, None], *both), scale[rows, None]
+            loadings, units = (
+                jnp.where(is_quarterly[rows, None], both[0], both[1]),
+                scale[rows, None],
+            )
             ar, cov = principal.autoregression(f, self.lags, observed.any(-1, keepdims=True))
             found["loadings" + group.suffix] = Scaled(loadings * units, units)
             found["ar" + group.suffix] = replace(

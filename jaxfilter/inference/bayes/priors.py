@@ -25,7 +25,7 @@ from jaxfilter.families.constraints import (
 from jaxfilter.families.family import Params, check_names
 from jaxfilter.families.matrix_constraints import Scaled
 from jaxfilter.inference.space import Space, values_of
-from jaxfilter.inference.starts import Template, in_users_form
+from jaxfilter.inference.starts import Template, in_users_form, is_tree
 
 
 class Logarithmic(Parameter):
@@ -51,14 +51,18 @@ class _InvertibleOnce(Stationary):
 _ELEMENTWISE = Parameter, Unscaled, Scaled, Bounded, Logarithmic
 
 
-def starts_from(prior: Any) -> dict[str, Any]:
-    """For a function with no `start`: the median of each prior's draws."""
-    if not (isinstance(prior, Mapping) and all(map(is_law, prior.values()))):
-        raise TypeError("start is missing; it can be left out only if each prior is a distribution")
-    laws = {name: as_distribution(f"prior[{name!r}]", law) for name, law in prior.items()}
-    return {
-        name: jnp.median(law.sample(jax.random.key(0), (101,)), 0) for name, law in laws.items()
+def with_starts_from(prior: Any, start: Any) -> Any:
+    """A parameter that a dict `start` lacks begins at the median of its prior's draws."""
+    given = {} if start is None else start
+    if not (isinstance(prior, Mapping) and isinstance(given, Mapping)) or is_tree(given):
+        return start
+    laws = {
+        n: as_distribution(f"prior[{n!r}]", x)
+        for n, x in prior.items()
+        if n not in given and is_law(x)
     }
+    draws = {name: law.sample(jax.random.key(0), (101,)) for name, law in laws.items()}
+    return dict(given) | {name: jnp.median(x, 0) for name, x in draws.items()}
 
 
 def within_support(parameters: dict[str, Parameter], prior: Any) -> dict[str, Parameter]:

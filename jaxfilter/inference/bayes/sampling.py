@@ -85,8 +85,7 @@ def posterior(
         (4, 1000)
     """
     key, model = checks.random_key(key, "posterior"), as_family(model)
-    if start is None and not isinstance(model, Family):
-        start = priors.starts_from(prior)
+    start = start if isinstance(model, Family) else priors.with_starts_from(prior, start)
     request = read_request(model, y, method, start, key, inputs, times)
     likelihood, parameters, starts, template, _, method, _, labels = request
     if not (size := Space(parameters).size):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
@@ -16,7 +17,7 @@ from jaxfilter.app.methods import build_method, check_size
 from jaxfilter.app.tables.cells import counted, listed
 from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.columns import MAX_OUTPUT_ROWS, heading
-from jaxfilter.app.tasks.model import figure
+from jaxfilter.app.tasks.model import figure, priors
 from jaxfilter.app.tasks.model.data import read_data
 from jaxfilter.app.tasks.model.schema import ModelConfig
 from jaxfilter.app.tasks.model.starts import read_starts
@@ -24,6 +25,8 @@ from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.arguments import chosen_method, specialised
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.model import Model
+from jaxfilter.inference.bayes.priors import with_starts_from
+from jaxfilter.labelled import draws
 from jaxfilter.models.binding import bound
 from jaxfilter.models.reporting import names_of
 
@@ -31,8 +34,10 @@ from jaxfilter.models.reporting import names_of
 def run(config: ModelConfig, reserve: Reserve) -> Report:
     method = build_method(config.method) if config.method else None
     starts = read_starts(config.start, config.params)
+    if prior := priors.read_priors(config.prior, config.params):
+        starts = with_starts_from(prior, starts)
     table = read_data(config)
-    reserve(["figure.png"])
+    reserve(["figure.png", *["posterior.png", "draws.csv"] * bool(prior)])
     build = partial(_build, load_model(config.model), config.params)
     frame, names = table.frame, list(table.frame)
     times, past_rows = table.future, table.past
@@ -47,22 +52,36 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
         )
         example = specialised(bound(model, rows, y.dtype), y.dtype)
         method = _checked_method(example, method, names, len(frame) + config.forecast)
-        fit = None
-        if starts:
+        fit, drawn, params = None, None, {}
+        if prior:
+            sizes: Any = {"draws": config.draws, "chains": config.chains}
+            drawn = jf.posterior(
+                build, y, method, prior=prior, start=starts, key=key, **sizes, **past_rows
+            )
+            params = {name: np.median(x, (0, 1)) for name, x in drawn.samples.items()}
+            model = build(params)
+        elif starts:
             fit = jf.fit(build, y, method, start=starts, key=key, **past_rows)
             model = fit.model
         levels = estimates.band_levels(method, config.coverage)
         options: dict[str, Any] = {"key": key, "save": "var", "quantiles": levels}
         filtered = jf.filter(model, y, method, **options, **past_rows)
         smoothed = jf.smooth(model, y, method, **options, **past_rows)
-        ahead = (
-            jf.forecast(model, y, len(times), method, **options, **table.whole)
-            if len(times)
-            else None
-        )
+        ahead = None
+        if len(times) and drawn:
+            future_rows = {name: rows[len(y) :] for name, rows in table.whole.items()}
+            ends = (1 - config.coverage) / 2, 0.5, (1 + config.coverage) / 2
+            ahead = drawn.forecast(len(times), key=key, quantiles=ends, **future_rows)
+        elif len(times):
+            ahead = jf.forecast(model, y, len(times), method, **options, **table.whole)
         if fit is None:
             value = float(filtered.log_likelihood)
-            summary, text = {"params": {}, "log_likelihood": value}, f"log-likelihood {value:.4f}"
+            summary, text = (
+                {"params": params, "log_likelihood": value},
+                f"log-likelihood {value:.4f}",
+            )
+            if drawn:
+                summary, text = summary | priors.record(drawn, config.coverage), drawn.summary()
         else:
             summary, text = estimates.fit_record(fit), fit.summary()
 
@@ -86,7 +105,9 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
         series=pd.concat([past, future] if len(times) else [past])
         .rename_axis("time")
         .reset_index(),
-        figures={"figure.png": draw},
+        figures={"figure.png": draw}
+        | ({"posterior.png": partial(draws.plot, drawn, config.coverage, Figure)} if drawn else {}),
+        tables={"draws.csv": priors.table(drawn)} if drawn else {},
         notes=notes,
     )
 
