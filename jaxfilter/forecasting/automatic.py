@@ -21,6 +21,7 @@ from jaxfilter.forecasting.trials import Options, require_positive, rows_of, tri
 from jaxfilter.inference.updating import Beside, joined, rows_ahead, with_new_columns
 from jaxfilter.labelled import frames
 from jaxfilter.labelled.arranging import time_text
+from jaxfilter.labelled.panels import with_dates
 from jaxfilter.parallel.batch import Progress
 
 MOST_STEPS = 100_000
@@ -77,6 +78,7 @@ class AutoFit(Labelled, WithRegressors):
         Returns:
             A fit of all the data.
         """
+        y, regressors = with_dates(y, "y"), with_dates(regressors, "regressors")
         y, labels, new = joined(self.y, self.labels, y, is_regular=True)
         if self.log:
             require_positive(y[self._first :], labels.rows[self._first :], "this fit takes logs")
@@ -107,7 +109,7 @@ class AutoFit(Labelled, WithRegressors):
 
     def reaching(self, steps: int, regressors: Any) -> "AutoFit":
         """With regressors for so many more time steps."""
-        beside = Beside(regressors)
+        beside = Beside(with_dates(regressors, "regressors"))
         return with_new_columns(self, beside, rows_ahead(self.labels, len(self.y), steps, beside))
 
     @staticmethod

@@ -13,9 +13,9 @@ from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.status import warn
 from jaxfilter.families.family import Family
 from jaxfilter.families.options import WithRegressors, read_regressors
-from jaxfilter.labelled import aligning
+from jaxfilter.labelled import aligning, undated
 from jaxfilter.labelled.arranging import time_text
-from jaxfilter.labelled.panels import Roles, split
+from jaxfilter.labelled.panels import Roles, split, with_dates
 
 MOST_SERIES = 1_000_000
 
@@ -55,7 +55,8 @@ def read(
 ) -> Histories:
     """Warn of what was done to the table, and raise if a series that stands alone is unusable."""
     is_named = roles.regressors or (isinstance(regressors, list | tuple) and not regressors)
-    tables, shared = split(y, roles, together), read_regressors(None if is_named else regressors)
+    tables = split(y, roles, together)
+    shared = read_regressors(None if is_named else with_dates(regressors, "regressors"))
     checks.whole_number("the number of series", len(tables), 1, MOST_SERIES)
     found: Histories = {}
     for name, table in tables.items():
@@ -88,7 +89,11 @@ def history(
 ) -> History:
     """`table` ends in the columns of its own regressors. `trim` cuts it to its values."""
     width, notes = table.shape[1] - len(roles.regressors), list[str]()
-    has_times = not is_arranged and (is_dated(table.index) or roles.time is not None)
+    has_times = not is_arranged and (
+        is_dated(table.index) or roles.time is not None or undated.is_time_grid(table.index)
+    )
+    if not (has_times or is_arranged):
+        notes += undated.doubts(table.index)
     if has_times and not table.index.is_unique:
         aligning.require_distinct(table.index)
     holders = History(
@@ -100,7 +105,7 @@ def history(
         table, placing = aligning.on_its_grid(table, notes, width)
         if placing is not None:
             holders, season = placing.columns(holders, notes), placing.season
-            family = family and placing.columns(family, notes)
+            family = family and placing.columns(family, notes, reads_text=True)
     values = table.to_numpy(float, copy=True)
     y, X = values[:, :width], holders.regressors
     if np.isinf(values).any():

@@ -10,6 +10,7 @@ from jaxfilter.core.labels import as_table, index_of, is_dated
 from jaxfilter.core.status import warn
 from jaxfilter.core.timeline import months_apart, read_dates
 from jaxfilter.families.family import Columns
+from jaxfilter.labelled import undated
 from jaxfilter.labelled.arranging import TimesError, continue_index, lay_out, time_text
 from jaxfilter.labelled.clocks import on_one_clock
 
@@ -36,7 +37,13 @@ class Placing(NamedTuple):
         `notes`. Without those, picking rows by date is expected, and the rest is warned of.
         """
         say = warn if notes is None else notes.append
-        found = self._by_date(name, index) if is_dated(index) else None
+        has_times = undated.is_numbered_time if undated.is_numeric(self.index) else is_dated
+        found = self._by_date(name, index) if has_times(index) else None
+        if undated.is_date_text(index):
+            say(
+                f"The index of {name} is text, so their rows are matched by position; convert it "
+                "with pandas.to_datetime."
+            )
         if found is not None and more and found.max() < 0 and len(values) >= self.given:
             say(f"The dates of {name} are none of y's, so their rows are matched by position.")
             found = None
@@ -63,14 +70,16 @@ class Placing(NamedTuple):
             found = pd.Series(found).mask(absent).ffill().bfill().fillna(0).to_numpy(int)
         return values[found]
 
-    def columns(self, holder: Any, notes: list[str]) -> Any:
+    def columns(self, holder: Any, notes: list[str], reads_text: bool = False) -> Any:
         """A family, or the like, with its regressors and exposure on these time steps."""
 
         def placed(columns: Columns) -> Any:
-            is_short = not is_dated(columns.rows) and len(columns.values) < self.given
-            if columns.argument == "dates" or is_short:  # which the fit reports
+            name, index = columns.argument, columns.rows
+            index = undated.dated_index(index, name) if reads_text else index
+            is_short = not is_dated(index) and len(columns.values) < self.given
+            if name == "dates" or is_short:  # which the fit reports
                 return columns.values
-            return self.rows(columns.argument, columns.values, columns.rows, notes, more=True)
+            return self.rows(name, columns.values, index, notes, more=True)
 
         return holder.with_columns(placed)
 
@@ -108,6 +117,7 @@ class Placing(NamedTuple):
 def arranged(holder: Any, y: Any, inputs: Any, notes: list[str]) -> tuple[Any, Any, Any]:
     """`y` in time order and one step apart, with a family's columns and the inputs to match."""
     if not is_dated(y.index):
+        notes += undated.doubts(y.index)
         return holder.with_columns(lambda x: _by_position(x, y.index, notes)), y, inputs
     y, placing = on_its_grid(y, notes)
     if placing is None:
@@ -155,13 +165,7 @@ def inputs_at(index: pd.Index, inputs: Any, notes: list[str]) -> Any:
 
 def objections(index: pd.Index, inputs: Any = None) -> list[str]:
     """What the dates say against taking the rows as they come."""
-    found = []
-    if not (index.is_monotonic_increasing or index.hasnans):
-        at = int((index[1:] < index[:-1]).argmax())
-        found.append(
-            f"The index of y runs backwards from {time_text(index[at])} to "
-            f"{time_text(index[at + 1])}, and its rows are taken in that order; sort them first."
-        )
+    found = undated.backwards(index)
     indexes = (index_of(as_table(x)) for x in jax.tree.leaves(inputs, _is_list_of_numbers))
     if any(is_dated(own) and not own[: len(index)].equals(index) for own in indexes):
         found.append("The data beside y have other dates, and are matched to it by position.")
@@ -187,12 +191,15 @@ def appended(
     y: np.ndarray, index: pd.Index, more: np.ndarray, new: Any, is_regular: bool, notes: list[str]
 ) -> tuple[np.ndarray, pd.Index | None, Placing | None]:
     """All the values, their index, and where the new time steps are."""
-    if not (is_dated(index) and is_dated(new)):
+    new = undated.dated_index(new, "y") if is_dated(index) else new
+    are_numbered = is_regular and undated.is_numbered_time(new) and undated.is_full_grid(index)
+    if not (are_numbered or (is_dated(index) and is_dated(new))):
+        notes += undated.doubts(new) if new is not None else []
         future = following(index, len(more))
         goes_on = new is not None and new.dtype == index.dtype and not new.isin(index).any()
         placing = Placing.plain(future) if is_dated(future) else None
         return np.vstack([y, more]), index.append(new if goes_on else future), placing
-    new = _like(index, new)
+    new = new if are_numbered else _like(index, new)
     if not (is_regular and index.is_unique):
         if new.min() < index[-1] or not new.is_monotonic_increasing:
             raise ValueError(f"the new rows must be in order, from {time_text(index[-1])} on")
@@ -232,6 +239,8 @@ def _like(index: pd.Index, new: pd.Index) -> pd.Index:
 
 def _positions(wanted: pd.Index, index: pd.Index) -> np.ndarray:
     """The row of `index` for each date, or -1. A month or a quarter may be dated by any day."""
+    if undated.is_numeric(wanted):  # rounded, as fractions of a year may differ in the last digit
+        return pd.Index(np.round(index.to_numpy(), 6)).get_indexer(np.round(wanted.to_numpy(), 6))
     have_zones = getattr(wanted, "tz", None) and getattr(index, "tz", None)
     if have_zones and (found := index.get_indexer(wanted)).max() >= 0:
         return found

@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxfilter.core import checks
 from jaxfilter.core.labels import is_dated
-from jaxfilter.labelled.tables import as_pandas, date_columns, indexed
+from jaxfilter.core.status import warn
+from jaxfilter.labelled import undated
+from jaxfilter.labelled.tables import as_pandas, date_columns
 
 
 class Roles(NamedTuple):
@@ -50,9 +52,16 @@ def split(y: Any, roles: Roles, together: bool = False) -> dict[Hashable, pd.Dat
         if table[roles.id].isna().any():
             raise ValueError(f"the column {roles.id!r} is missing in some rows")
         groups = table.groupby(roles.id, sort=False, observed=True).indices
-        has_times = roles.time is not None or is_dated(values.index)
         parts = {name: values.iloc[rows] for name, rows in groups.items()}
-        return parts if has_times else {n: x.reset_index(drop=True) for n, x in parts.items()}
+        index = values.index
+        if roles.time is not None or is_dated(index) or undated.is_numbered_time(index):
+            return parts
+        doubts = (
+            f"For {n!r}: {note}" for n, x in parts.items() for note in undated.doubts(x.index)
+        )
+        if doubt := next(doubts, None):
+            warn(doubt)
+        return {name: x.reset_index(drop=True) for name, x in parts.items()}
     if len(chosen) == 1 or together:
         return {None: values}
     return {name: values[[name, *roles.regressors]] for name in chosen}
@@ -61,13 +70,14 @@ def split(y: Any, roles: Roles, together: bool = False) -> dict[Hashable, pd.Dat
 def by_series(table: Any, roles: Roles) -> Callable[[Hashable], Any]:
     """Each series' rows of a long table, or else all of `table` for every one."""
     if not hasattr(table, "columns"):
+        table = with_dates(table, "regressors")
         return lambda _: table
     table = as_pandas(table)
     names = [*table, *table.index.names]
     own = Roles(
         roles.id if roles.id in names else None, roles.time if roles.time in names else None
     )
-    table, own = _with_roles(table, own)
+    table, own = _with_roles(table, own, "regressors")
     if own.id is None:
         return lambda _: table
     rows, rest = table.groupby(own.id, observed=True).indices, table.drop(columns=own.id)
@@ -78,6 +88,17 @@ def by_series(table: Any, roles: Roles) -> Callable[[Hashable], Any]:
         return rest.iloc[rows[name]]
 
     return of
+
+
+def with_dates(value: Any, name: str) -> Any:
+    """A table, or a dict of them, with any dates that it has as text read into its index."""
+    if isinstance(value, Mapping):
+        return {key: with_dates(x, name) for key, x in value.items()}
+    if type(value).__module__.partition(".")[0] not in ("pandas", "polars"):
+        return value
+    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+        return value
+    return _by_dates(as_pandas(value), name, ())
 
 
 def as_frame(y: Any) -> pd.DataFrame:
@@ -93,12 +114,15 @@ def as_frame(y: Any) -> pd.DataFrame:
     return table
 
 
-def _with_roles(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+def _with_roles(
+    table: pd.DataFrame, roles: Roles, argument: str = "y"
+) -> tuple[pd.DataFrame, Roles]:
     """The table indexed by time. An index of two levels holds the series and the time."""
     if table.index.nlevels == 2 and roles.id is None:
         names = [x or f"level_{at}" for at, x in enumerate(table.index.names)]
         table = table.rename_axis(names)
-        first, second = names[::-1] if is_dated(table.index.levels[0]) else names
+        marks = [(is_dated(x), undated.is_date_text(x)) for x in table.index.levels]
+        first, second = names[::-1] if marks[0][0] or marks[0] > marks[1] else names
         roles = roles._replace(id=first, time=roles.time or second)
     if table.index.nlevels > 1 or table.index.name in {roles.id, roles.time} - {None, *table}:
         table = table.reset_index()
@@ -108,19 +132,30 @@ def _with_roles(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]
             hint = checks.suggestion(str(name), list(map(str, table)))
             raise ValueError(f"{role} names {name!r}, but y has the columns {list(table)}{hint}")
     if roles.time is None:
-        if len(dates := date_columns(table)) > 1 and not is_dated(table.index):
-            raise ValueError(f"y has several columns of dates, {dates}; name one with time=")
-        return indexed(table), roles
+        return _by_dates(table, argument, (roles.id, roles.column, *roles.regressors)), roles
     times = table[roles.time]
     if times.dtype.kind == "O" and not is_dated(pd.Index(times.iloc[:1])):
-        try:
-            times = pd.to_datetime(times, format="ISO8601")
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"the column {roles.time!r} must hold dates or numbers; convert it with "
-                "pandas.to_datetime"
-            ) from None
+        times = undated.iso_dates(times, f"the column {roles.time!r}")
     return table.drop(columns=roles.time).set_axis(pd.Index(times)), roles
+
+
+def _by_dates(table: Any, argument: str, taken: Sequence[Hashable]) -> Any:
+    """Indexed by its dates, if it has any outside the columns that are `taken`."""
+    if is_dated(table.index):
+        return table
+    names = []
+    if table.ndim == 2 and table.shape[1] > 1:
+        parsed = date_columns(table)
+        names = [n for n, x in table.items() if n in parsed or undated.is_date_text(x)]
+        names = [name for name in names if name not in taken]
+    if len(names) > 1:
+        raise ValueError(f"{argument} has several columns of dates, {names}; name one with time=")
+    if not names:
+        return table.set_axis(undated.dated_index(table.index, argument))
+    table = table.set_index(names[0])
+    if is_dated(table.index):
+        return table
+    return table.set_axis(undated.iso_dates(table.index, f"the column {names[0]!r}"))
 
 
 def _numbers(table: pd.DataFrame) -> pd.DataFrame:

@@ -185,3 +185,60 @@ def test_a_panel_with_regressors_in_its_columns():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         jf.auto(**arguments)
+
+
+def as_text(y, spelling="%Y-%m-%d"):
+    return y.set_axis(y.index.strftime(spelling).rename("day"))
+
+
+def same_forecast(fit, right):
+    found, right = fit.forecast(3).to_frame(), right.forecast(3).to_frame()
+    assert_allclose(found, right)
+    assert list(found.index) == list(right.index)
+
+
+TEXT_FORMS = {
+    "index": lambda y: jf.auto(y),
+    "column": lambda y: jf.auto(y.reset_index()),
+    "named column": lambda y: jf.auto(y.reset_index(), column="y"),
+    "category": lambda y: jf.auto(y.reset_index().astype({"day": "category"})),
+    "polars": lambda y: jf.auto(pl.from_pandas(y.reset_index())),
+    "long": lambda y: jf.auto(y.reset_index().assign(shop="a"), id="shop")["a"],
+    "long index": lambda y: jf.auto(y.to_frame().assign(shop="a"), id="shop")["a"],
+    "levels": lambda y: jf.auto(pd.concat({"a": y}).swaplevel())["a"],
+}
+
+
+@pytest.mark.parametrize("form", TEXT_FORMS)
+def test_dates_as_text_are_read_or_refused(form):
+    y = quarterly(0)
+    with pytest.warns(UserWarning, match="Sorted"):
+        same_forecast(TEXT_FORMS[form](as_text(y)[::-1]), jf.auto(y))
+    for spelling in ("%d/%m/%Y", "%b %Y", "%d-%b-%y", "%YM%m"):
+        with pytest.raises(ValueError, match="is not an ISO date"):
+            TEXT_FORMS[form](as_text(y, spelling))
+
+
+@pytest.mark.filterwarnings("ignore:(Sorted|Matched|Inserted|Where y is missing)")
+@pytest.mark.parametrize("kind", ["text", "years"])
+def test_regressors_and_new_rows_are_matched_by_text_dates_and_by_years(kind):
+    y = quarterly(0, 36)
+    y = y if kind == "text" else y.set_axis(range(1971, 2007))
+    X = pd.DataFrame({"price": np.random.default_rng(1).normal(size=36)}, y.index)
+    given = as_text if kind == "text" else lambda x: x
+    holed = (y + 2 * X["price"]).mask(y.index.isin(y.index[[9, 31]]))
+    right = jf.auto(holed.iloc[:30], regressors=X).append(holed.iloc[30:33])
+    fit = jf.auto(given(holed.iloc[:30].dropna().iloc[::-1]), regressors=given(X))
+    same_forecast(fit.append(given(holed.iloc[29:33].dropna().iloc[::-1])), right)
+    assert fit.forecast(1).to_frame().index[0] == y.index[30] and len(fit.y) == 30
+
+
+def test_row_numbers_are_no_time_grid():
+    y = quarterly(0).reset_index(drop=True)
+    codes = pd.Index(200001 + y.index // 12 * 100 + y.index % 12, name="month")
+    for given in (y.drop([3, 4]), y.set_axis(codes)):
+        assert_array_equal(jf.auto(given).y[:, 0], given)
+    with pytest.warns(UserWarning, match="runs backwards from 31 to 30"):
+        assert_array_equal(jf.auto(y[::-1]).y[:, 0], y[::-1])
+    with pytest.warns(UserWarning, match="For 'a': The index of y runs backwards"):
+        jf.auto(y[::-1].to_frame().assign(shop="a"), id="shop")

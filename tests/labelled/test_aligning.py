@@ -207,3 +207,17 @@ def test_append_revises_a_known_date_and_refuses_one_between():
         assert fit.append(Y[38:39] + 1).y[32, 0] == Y.iloc[38] + 1
     with pytest.raises(ValueError, match="2000-01-01 is neither a date of the fit"):
         fit.append(Y)
+
+
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (MONTHS[6:40].strftime("%Y-%m-%d"), "is text"),
+        (MONTHS[6:40].strftime("%d/%m/%Y"), "is text"),
+        (range(2003, 1969, -1), "runs backwards from 2003 to 2002"),
+        ([1960, *range(1971, 2004)], "uneven steps"),
+    ],
+)
+def test_a_fit_takes_text_and_years_as_they_come_and_warns(index, message, plain):
+    with pytest.warns(UserWarning, match=message):
+        same_fit(fitted(Y[6:40].set_axis(index), {"price": X["price"].to_numpy()[6:]}), plain)
