@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxfilter.core import checks
 from jaxfilter.core.labels import Labelled, Summary, is_dated, with_labels
 from jaxfilter.core.pytree import replace, static
+from jaxfilter.core.status import warn
 from jaxfilter.families.options import WithRegressors
 from jaxfilter.forecasting import candidates
 from jaxfilter.forecasting.candidates import Settings
@@ -20,11 +21,13 @@ from jaxfilter.forecasting.seasons import Seasons
 from jaxfilter.forecasting.trials import Options, require_positive, rows_of, trials_of
 from jaxfilter.inference.updating import Beside, joined, rows_ahead, with_new_columns
 from jaxfilter.labelled import frames
-from jaxfilter.labelled.arranging import time_text
+from jaxfilter.labelled.arranging import lacks_step, step_of, time_text, with_step
 from jaxfilter.labelled.panels import with_dates
 from jaxfilter.parallel.batch import Progress
 
 MOST_STEPS = 100_000
+# With this many times the rows that the choices came from, a new fit is advised.
+_OUTGROWN = 1.5
 
 
 class AutoFit(Labelled, WithRegressors):
@@ -41,6 +44,23 @@ class AutoFit(Labelled, WithRegressors):
     _may_floor: bool = static()
     reasons: tuple[str, ...] = static()
     regressor_names: tuple[str, ...] = static()
+    _step: str = static(default="")  # the frequency of a lone date, which a saved index loses
+    _chosen_from: int = static(default=0)  # the rows before the first `append`, or 0 until then
+
+    @property
+    def rows(self) -> Any:
+        """The index of y."""
+        return with_step(self.labels.rows, self._step)
+
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether so many rows were appended that a new fit may well choose otherwise."""
+        return 0 < _OUTGROWN * self._chosen_from <= len(self.y)
+
+    @property
+    def was_constant(self) -> bool:
+        """Whether the data that it was fitted to never varied, and so gave it no variance."""
+        return not self._weighing.scales.any()
 
     @property
     def seasons(self) -> Seasons:
@@ -65,9 +85,12 @@ class AutoFit(Labelled, WithRegressors):
             A `jf.Result`, whose `mean` is (steps, 1). After logarithms that is the median.
         """
         steps = checks.whole_number("steps", steps, most=MOST_STEPS)
-        location, scale, *_ = AutoFit.ahead([self.reaching(steps, regressors)], steps)
+        reaching = self.reaching(steps, regressors)
+        for caution in reaching.cautions(steps):
+            warn(caution)
+        location, scale, *_ = AutoFit.ahead([reaching], steps)
         found = Forecast.of(location.T, scale.T, self.log, self._floor, quantiles)
-        return with_labels(found, self.labels, data=self.y, is_forecast=True)
+        return with_labels(found, self.labels, rows=self.rows, data=self.y, is_forecast=True)
 
     def append(self, y: Any, *, regressors: Any = None) -> "AutoFit":
         """The same choices and weights on more data.
@@ -79,16 +102,24 @@ class AutoFit(Labelled, WithRegressors):
             A fit of all the data.
         """
         y, regressors = with_dates(y, "y"), with_dates(regressors, "regressors")
-        y, labels, new = joined(self.y, self.labels, y, is_regular=True)
+        y, labels, new = joined(self.y, self.labels._replace(rows=self.rows), y, is_regular=True)
         if self.log:
             require_positive(y[self._first :], labels.rows[self._first :], "this fit takes logs")
-        return replace(with_new_columns(self, Beside(regressors), new), y=y, labels=labels)
+        longer = with_new_columns(self, Beside(regressors), new)
+        return replace(longer, y=y, labels=labels, _chosen_from=self._chosen_from or len(self.y))
 
     def summary(self) -> str:
         """What was chosen, and why."""
         rows, count = self.labels.rows, int(np.sum(~np.isnan(self.y)))
         span = f", {time_text(rows[0])} to {time_text(rows[-1])}" * is_dated(rows)
         lines = [f"Automatic forecast of {self.labels.name or 'y'} from {count:,} values{span}"]
+        if 0 < self._chosen_from < len(self.y):
+            lines += [
+                f"The choices came from the first {self._chosen_from:,} of its {len(self.y):,} rows."
+            ]
+            lines += [
+                "The data have grown by half or more since; fit all the rows afresh."
+            ] * self.is_outgrown
         lines += ["", *self.reasons]
         if np.nanmin(self.y) < np.nanmax(self.y):
             lines += ["No value is negative, so no forecast or band is."] * (
@@ -103,6 +134,7 @@ class AutoFit(Labelled, WithRegressors):
         """Each value as predicted from those before it, with the weights from all the data."""
         ((location, scale),) = combine([self._trial(0)], [self._weighing], [0])
         rows = np.where(np.isinf(scale), np.nan, [location, scale])
+        rows[1] = np.nan if self._lacks_band else rows[1]
         location, scale = np.pad(rows, ((0, 0), (self._first, 0)), constant_values=np.nan)
         found = Forecast.of(location[:, None], scale[:, None], self.log, self._floor)
         return with_labels(found, self.labels, data=self.y, entries=("predicted",))
@@ -112,11 +144,33 @@ class AutoFit(Labelled, WithRegressors):
         beside = Beside(with_dates(regressors, "regressors"))
         return with_new_columns(self, beside, rows_ahead(self.labels, len(self.y), steps, beside))
 
+    def cautions(self, steps: int) -> list[str]:
+        """What a forecast cannot know. The regressors must reach that far."""
+        found = []
+        if self._lacks_band:
+            found.append(
+                "The fit is of one value, or of values that never varied, so the width of its band "
+                "is unknown; fit it afresh once there are more."
+            )
+        if lacks_step(self.rows):
+            found.append("One date shows no time step, so the forecast is dated by days.")
+        if self.regressor_names:
+            trial = self._trial(steps)
+            seen = trial.regressors[~np.isnan(trial.y)]
+            is_new = (np.ptp(seen, axis=0) == 0) & (trial.regressors[-steps:] != seen[0]).any(0)
+            found += [
+                f"The regressor {self.regressor_names[at]!r} changes in the forecast but never in "
+                "the data, so its effect is unknown, and the forecast and its band leave it out."
+                for at in np.flatnonzero(is_new)
+            ]
+        return found
+
     @staticmethod
     def ahead(fits: Sequence["AutoFit"], steps: int) -> tuple[np.ndarray, ...]:
         """The arguments of `Forecast.of`, with a row for each fit."""
         trials, weighings = [x._trial(steps) for x in fits], [x._weighing for x in fits]  # noqa: SLF001
         found = np.array(combine(trials, weighings, [len(x.y) - steps for x in trials]))
+        found[[x._lacks_band for x in fits], 1] = np.nan  # noqa: SLF001
         marks = np.array([(x.log, x._floor) for x in fits])  # noqa: SLF001
         return found[:, 0], found[:, 1], marks[:, :1] > 0, marks[:, 1:]
 
@@ -137,6 +191,7 @@ class AutoFit(Labelled, WithRegressors):
             options.log is None,
             reasons,
             history.regressor_names,
+            step_of(history.labels.rows) if len(history.y) == 1 else "",
         )
         return with_labels(found, history.labels)
 
@@ -149,6 +204,14 @@ class AutoFit(Labelled, WithRegressors):
 
     def _repr_html_(self) -> str:
         return Summary(self)._repr_html_()
+
+    @property
+    def _lacks_band(self) -> bool:
+        """Only a constant that has been repeated, and has stayed, earns a band of no width."""
+        if not self.was_constant:
+            return False
+        seen = self.y[~np.isnan(self.y)]
+        return len(seen) < 2 or bool(np.ptp(seen))
 
     @property
     def _floor(self) -> float:

@@ -72,7 +72,8 @@ def fit_panel(
 
     Returns:
         A mapping from each name to its `jf.Fit`, with `failures`, `forecast`, `append`, `to_frame`
-        and `plot`. A constant series has the fit of `jf.auto`.
+        and `plot`. A constant series that the family cannot fit has the fit of `jf.auto`, which
+        has no `params`.
 
     Example:
         >>> walks = np.random.default_rng(0).normal(size=(2, 30)).cumsum(1)

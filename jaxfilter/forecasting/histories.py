@@ -1,5 +1,6 @@
 """Each series of a table, in time order and ready to fit."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfilter.core.status import warn
 from jaxfilter.families.family import Family
 from jaxfilter.families.options import WithRegressors, read_regressors
 from jaxfilter.labelled import aligning, undated
-from jaxfilter.labelled.arranging import time_text
+from jaxfilter.labelled.arranging import lacks_step, step_of, time_text, with_step
 from jaxfilter.labelled.panels import Roles, split, with_dates
 
 MOST_SERIES = 1_000_000
@@ -76,7 +77,23 @@ def read(
             len(noted) > 1
         )
         warn(f"For {name!r}: {' '.join(noted[name])}{others}")
-    return found
+    return with_common_step(found)
+
+
+def with_common_step(histories: Histories) -> Histories:
+    """A series of one row takes the step that most of the others have."""
+    ready = usable(histories)
+    lone = {name: x for name, x in ready.items() if lacks_step(x.labels.rows)}
+    steps = (
+        Counter(filter(None, (step_of(x.labels.rows) for x in ready.values()))) if lone else None
+    )
+    if not steps:
+        return histories
+    ((step, _),) = steps.most_common(1)
+    return histories | {
+        name: replace(x, labels=x.labels._replace(rows=with_step(x.labels.rows, step)))
+        for name, x in lone.items()
+    }
 
 
 def history(

@@ -1,13 +1,13 @@
 """Fitting and forecasting many series, whether by `jf.auto` or by a family."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfilter.core.results import Result
-from jaxfilter.core.status import NumericalError
+from jaxfilter.core.status import NumericalError, warn
 from jaxfilter.core.types import Key
 from jaxfilter.forecasting import automatic, batches
 from jaxfilter.forecasting.automatic import AutoFit
@@ -43,11 +43,16 @@ def fit_all(
 
 
 def forecast_all(
-    fits: dict[Hashable, Member], steps: int, levels: Sequence[float], regressors: Any
+    fits: dict[Hashable, Member],
+    steps: int,
+    levels: Sequence[float],
+    regressors: Any,
+    label: Callable[[Any], str] = repr,
 ) -> tuple[Result, dict[Hashable, str]]:
     """A result whose rows are the fits, or their columns, and why any of them is NaN.
 
     `regressors` gives the future ones for a name. A forecast that is not normal stores `levels`.
+    `label` gives a name as a warning has it.
     """
     width = next(iter(fits.values())).y.shape[1]
     parts = np.full((4, len(fits), width, steps), np.nan)
@@ -64,13 +69,20 @@ def forecast_all(
                 others[at] = fit.forecast(steps, quantiles=wanted, regressors=regressors(name))
         except (ValueError, NumericalError) as error:
             failures[name] = str(error)
+    names, cautioned = list(fits), dict[str, list[Hashable]]()
+    for at, fit in chosen.items():
+        for caution in fit.cautions(steps):
+            cautioned.setdefault(caution, []).append(names[at])
+    for caution, (first, *rest) in cautioned.items():
+        warn(f"For {label(first)}{f' and {len(rest):,} more' * bool(rest)}: {caution}")
     if chosen:
         parts[:, list(chosen), 0] = np.broadcast_arrays(*AutoFit.ahead([*chosen.values()], steps))
     if normal:
         own, families = zip(*normal.values(), strict=True)
         parts[:2, list(normal)] = batches.ahead(own, families, steps).mT
     for at, name in enumerate(fits):
-        if at not in others and not np.isfinite(parts[:2, at]).all():
+        needed = parts[: 1 if at in chosen else 2, at]  # `jf.auto` has warned if it has no band
+        if at not in others and not np.isfinite(needed).all():
             failures.setdefault(name, "the data do not determine the forecast")
             parts[:2, at] = np.nan
     location, scale, is_logged, floor = parts.reshape(4, -1, steps)

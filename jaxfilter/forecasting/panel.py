@@ -1,5 +1,6 @@
 """The fits of many series, and their forecasts."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +31,12 @@ class PanelFit(Mapping[Hashable, Member]):
     fits: dict[Hashable, Member]
     failures: dict[Hashable, str]
     roles: Roles = field(default_factory=Roles)
+    _refusals: tuple[tuple[Hashable, str], ...] = ()
+
+    @property
+    def refusals(self) -> dict[Hashable, str]:
+        """The reason for each series whose latest new rows were refused. It has its earlier fit."""
+        return dict(self._refusals)
 
     def forecast(
         self, steps: int, *, quantiles: Sequence[float] = (), regressors: Any = None
@@ -58,7 +65,8 @@ class PanelFit(Mapping[Hashable, Member]):
             regressors: As for `forecast`, if they are not columns of `y`.
 
         Returns:
-            The fits. A series that is new, or whose rows are refused, is among the `failures`.
+            The fits. A series whose rows are refused keeps its fit, and is among the `refusals`.
+            One that is new is among the `failures`.
         """
         tables = split(y, self.roles)
         if None in tables:  # one column of a wide table
@@ -66,29 +74,42 @@ class PanelFit(Mapping[Hashable, Member]):
         return self.with_rows(tables, by_series(regressors, self.roles))
 
     def with_rows(
-        self, tables: Mapping[Hashable, pd.DataFrame], regressors: Callable[[Hashable], Any]
+        self, tables: Mapping[Hashable, pd.DataFrame | str], regressors: Callable[[Hashable], Any]
     ) -> "PanelFit":
-        """`append`, given the table of each series with any regressors of its own."""
-        fits, failures = dict(self.fits), {}
+        """`append`, given each series' table with any regressors of its own, or why it has none."""
+        fits, failures, refused, earlier = dict(self.fits), {}, {}, self.refusals
         for name, table in tables.items():
             if name not in fits:
                 failures[name] = self.failures.get(name, "the series is not among those fitted")
                 continue
-            own = table.iloc[:, 1:].dropna() if table.shape[1] > 1 else regressors(name)
+            if isinstance(table, str):
+                refused[name] = table
+                continue
+            more = table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
+            if not more.size:
+                continue
             try:
-                if (
-                    more := table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
-                ).size:
-                    fits[name] = fits[name].append(more, regressors=own)
+                own = table.iloc[:, 1:].dropna() if table.shape[1] > 1 else regressors(name)
+                own = None if self._stands_in(fits[name]) else own
+                fits[name] = fits[name].append(more, regressors=own)
+                earlier.pop(name, None)
             except (ValueError, NumericalError) as error:
-                failures[name] = str(error)
-                del fits[name]
+                refused[name] = str(error)
+        if len(failures) + len(refused) == len(tables):
+            report("update", refused | failures, len(tables))
         report("update", failures, len(tables))
-        return PanelFit(fits, self.failures | failures, self.roles)
+        for name, reason in list(refused.items())[:1]:
+            warn(
+                f"Refused the new rows of {len(refused):,} of the {len(tables):,} series, and kept "
+                f"the earlier fit of each; see .refusals. For {name!r}, {reason}."
+            )
+        refusals = tuple((earlier | refused).items())
+        return PanelFit(fits, self.failures | failures, self.roles, refusals)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series: what was chosen or estimated, or else its `failure`."""
-        rows = {name: _record(fit) for name, fit in self.fits.items()}
+        rows = {name: _record(fit, self._stands_in(fit)) for name, fit in self.fits.items()}
+        rows |= {name: rows[name] | {"refusal": reason} for name, reason in self._refusals}
         rows |= {name: {"failure": reason} for name, reason in self.failures.items()}
         return pd.DataFrame(rows.values(), pd.Index(list(rows), name=self.roles.id or "series"))
 
@@ -104,10 +125,19 @@ class PanelFit(Mapping[Hashable, Member]):
         return figures.show(found, coverage, len(self))
 
     def summary(self) -> str:
-        table = self.to_frame().drop(columns="failure", errors="ignore").iloc[: len(self)]
+        table = (
+            self.to_frame().drop(columns=["failure", "refusal"], errors="ignore").iloc[: len(self)]
+        )
         lines = [f"{len(self):,} series fitted, and {len(self.failures):,} failed", ""]
         lines.append(table.to_string(max_rows=_MOST_PRINTED, float_format="{:.4g}".format))
-        reasons = [f"{name}: {reason}" for name, reason in self.failures.items()][:_MOST_PRINTED]
+        reasons = [f"{name}: {reason}" for name, reason in self.failures.items()]
+        reasons += [f"{name} keeps its earlier fit: {reason}" for name, reason in self._refusals]
+        reasons = reasons[:_MOST_PRINTED]
+        if count := sum(isinstance(x, AutoFit) and x.is_outgrown for x in self.values()):
+            reasons.append(
+                f"The data of {count:,} series have grown by half or more since the choices were "
+                "made; fit all the rows afresh."
+            )
         return Summary("\n".join(lines + [""] * bool(reasons) + reasons))
 
     def __getitem__(self, name: Hashable) -> Member:
@@ -126,6 +156,15 @@ class PanelFit(Mapping[Hashable, Member]):
 
     def _repr_html_(self) -> str:
         return Summary(self)._repr_html_()
+
+    def _stands_in(self, fit: Member) -> bool:
+        """Whether it is the forecast of a constant, which takes the place of a family's fit."""
+        return isinstance(fit, AutoFit) and not fit.regressor_names and not self._is_automatic
+
+    @functools.cached_property
+    def _is_automatic(self) -> bool:
+        chosen = [x for x in self.values() if isinstance(x, AutoFit)]
+        return len(chosen) == len(self) and not all(x.was_constant for x in chosen)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,7 +192,7 @@ class PanelForecast:
     def to_frame(self, coverage: float = 0.95) -> pd.DataFrame:
         """A long table, indexed by the series and the time."""
         steps, roles = self.mean.shape[1], self._fits.roles
-        times = stacked([following(fit.labels.rows, steps) for fit in self._fits.values()])
+        times = stacked([_future(fit, steps) for fit in self._fits.values()])
         names = pd.Index(self.names, tupleize_cols=False).repeat(steps)
         levels = [roles.id or "series", times.name or "time"]
         columns = {name: x.ravel() for name, x in self._columns(coverage).items()}
@@ -169,7 +208,7 @@ class PanelForecast:
         found, columns = frames.Curves({}, {}, {}, is_forecast=True), self._columns(coverage)
         for at, name in enumerate(self.names[:most]):
             fit = self._fits[name]
-            future = following(fit.labels.rows, self.mean.shape[1])
+            future = _future(fit, self.mean.shape[1])
             found.estimates[str(name)] = pd.DataFrame(
                 {n: x[at] for n, x in columns.items()}, future
             )
@@ -201,8 +240,14 @@ def report(verb: str, failures: dict[Hashable, str], total: int, what: str = "se
         warn(f"Could not {verb} {count}; see .failures. For {name!r}, {reason}.")
 
 
-def _record(fit: Member) -> dict[str, Any]:
+def _future(fit: Member, steps: int) -> pd.Index:
+    return following(fit.rows if isinstance(fit, AutoFit) else fit.labels.rows, steps)
+
+
+def _record(fit: Member, stands_in: bool) -> dict[str, Any]:
     count = {"values": int(np.sum(~np.isnan(fit.y)))}
+    if stands_in:
+        return count
     if isinstance(fit, AutoFit):
         seasons = ", ".join(f"{period:.5g}" for period in fit.seasons) or "none"
         return count | {"seasons": seasons, "log": fit.log} | fit.weights

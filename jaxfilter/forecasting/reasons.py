@@ -18,6 +18,8 @@ def seasonal_weight(settings: Settings, weighing: Weighing) -> float:
 def reasons_for(
     history: History, options: Options, tried: list[Any], best: Trial, weighing: Weighing
 ) -> tuple[str, ...]:
+    if np.sum(~np.isnan(history.y)) == 1:
+        return ("There is one value, so the forecast repeats it and has no band.",)
     if history.is_constant:
         return ("The series is constant, and so is its forecast.",)
 

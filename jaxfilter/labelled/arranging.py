@@ -1,6 +1,7 @@
 """Putting rows in time order, one step apart, and continuing their index."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,7 +94,9 @@ def continue_index(index: pd.Index, steps: int) -> pd.Index:
     spacing = find_spacing(times)
     ahead = np.arange(1, steps + 1)
     try:
-        if not spacing.uneven.any():
+        if len(times) == 1 and isinstance(index, pd.DatetimeIndex) and index.freq:
+            future = pd.date_range(index[0], periods=steps + 1, freq=index.freq)[1:]
+        elif not spacing.uneven.any():
             future = spacing.times_at(round(spacing.positions[-1]) + ahead)
         elif isinstance(times, pd.PeriodIndex):
             future = times[-1:].repeat(steps) + _median_gap(times.asi8) // times.freq.n * ahead
@@ -107,6 +110,27 @@ def continue_index(index: pd.Index, steps: int) -> pd.Index:
     if too_far:
         raise ValueError(f"{steps:,} steps run past the end of the calendar; ask for fewer.")
     return future
+
+
+def lacks_step(index: pd.Index) -> bool:
+    """A lone date has no gap to measure."""
+    return len(index) == 1 and index.inferred_type in ("datetime64", "date") and not step_of(index)
+
+
+def step_of(index: pd.Index) -> str:
+    """The pandas frequency of dates, if they have one."""
+    if index.inferred_type not in ("datetime64", "date"):
+        return ""
+    dates = pd.DatetimeIndex(index)
+    return dates.freqstr or dates.inferred_freq or ""
+
+
+def with_step(index: pd.Index, step: str) -> pd.Index:
+    """A lone date with that frequency, if it has none and lies on that grid."""
+    if step and lacks_step(index):
+        with suppress(ValueError):
+            return pd.DatetimeIndex(index, freq=step)
+    return index
 
 
 def time_text(time: object) -> str:

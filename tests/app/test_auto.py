@@ -75,3 +75,32 @@ def test_the_commands_print_those_notes(task, command):
     pd.Series(y, pd.RangeIndex(1871, 1971, name="year"), name="y").to_csv("growth.csv")
     flags = ["--trend", "1"] if task == "decompose" else ["--ar", "0"]
     assert "logarithms would fit better; try --log" in command(task, "growth.csv", *flags)
+
+
+def test_a_saved_panel_outlives_refused_rows(command):
+    y = np.exp(quarterly(0, 33) / 3)
+
+    def write(name, **series):
+        pd.concat(series, names=["shop", "day"]).reset_index().to_csv(name, index=False)
+
+    write("old.csv", a=y[:32], b=y[:32], c=y[:32], one=y[:1])
+    write("bad.csv", a=y[32:] * 0, b=y[32:], c=pd.concat([y[32:], y[32:] + 1]))
+    write("good.csv", a=y[32:], c=y[32:])
+    flags = "--id", "shop", "--forecast", "2", "--save-fit", "--out"
+    assert "band is unknown" in command("auto", "old.csv", "--transform", "log", *flags, "a")
+    assert list(forecasts("a").loc["one", "time"]) == ["2000-04-01", "2000-07-01"]
+    text = command("auto", "bad.csv", "--fit", "a/fit.json", *flags, "b")
+    assert "Could not update 'a'" in text and "Could not update 'c'" in text
+    assert forecasts("b").loc[["a", "c"]].equals(forecasts("a").loc[["a", "c"]])
+    assert "Could not" not in command("auto", "good.csv", "--fit", "b/fit.json", *flags, "c")
+    for name in "ac":
+        assert_allclose(*(forecasts("c").loc[x, "forecast"] for x in (name, "b")))
+
+
+def test_a_regressor_leaves_the_series_their_ids(command):
+    table = quarterly(0, 35).to_frame().assign(price=np.random.default_rng(1).normal(size=35))
+    table.iloc[32:, 0] = np.nan
+    pd.concat({"a": table, "b": table}, names=["shop", "day"]).to_csv("long.csv")
+    flags = "--id", "shop", "--regressor", "price", "--forecast", "3", "--out", "a"
+    command("auto", "long.csv", *flags)
+    assert list(forecasts("a").index.unique()) == ["a", "b"]

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfilter as jf
 from jaxfilter.forecasting import candidates, seasons
 from jaxfilter.forecasting.combining import TEMPERING
+from jaxfilter.forecasting.panel import PanelFit
 
 
 def quarterly(seed, rows=32):
@@ -109,7 +111,7 @@ def test_the_periodogram_finds_a_season_and_seldom_invents_one():
 
 def test_a_line_goes_on_and_a_constant_stays():
     assert_allclose(jf.auto(np.arange(-5.0, 25)).forecast(3).mean[:, 0], [25, 26, 27], atol=0.01)
-    for values in ([7.0], [7.0, np.nan, 7.0], [0.0] * 20):
+    for values in ([7.0, np.nan, 7.0], [0.0] * 20):
         assert_array_equal(jf.auto(values).forecast(2).interval(), np.full((2, 2, 1), values[0]))
 
 
@@ -242,3 +244,71 @@ def test_row_numbers_are_no_time_grid():
         assert_array_equal(jf.auto(y[::-1]).y[:, 0], y[::-1])
     with pytest.warns(UserWarning, match="For 'a': The index of y runs backwards"):
         jf.auto(y[::-1].to_frame().assign(shop="a"), id="shop")
+
+
+def test_one_row_has_its_step_and_no_band(tmp_path):
+    y = quarterly(0)
+    jf.save(jf.auto(y[:1]), tmp_path / "one.json")
+    table = pd.concat({"a": y, "one": y[:1]}, names=["shop", "day"]).reset_index()
+    fits = jf.auto(table, id="shop")
+    for fit in (jf.auto(y[:1]), jf.load(tmp_path / "one.json"), fits["one"], fits):
+        with pytest.warns(UserWarning, match="width of its band is unknown"):
+            frame = fit.forecast(2).to_frame()[-2:]
+        assert list(frame.index.get_level_values(-1)) == list(y.index[1:3])
+        assert (frame["mean"] == y.iloc[0]).all() and frame["upper"].isna().all()
+    with pytest.warns(UserWarning) as caught:
+        jf.auto(pd.Series([1.0], pd.to_datetime(["2000-01-01"]))).forecast(1)
+    assert "dated by days" in str(caught[-1].message)
+
+
+def test_a_constant_that_starts_to_vary_has_no_band():
+    with pytest.warns(UserWarning, match="width of its band is unknown"):
+        assert np.isnan(jf.auto([7.0] * 3).append([9.0]).forecast(2).interval()).all()
+
+
+def test_refused_rows_lose_no_series(tmp_path):
+    y = np.exp(quarterly(0, 34) / 3)
+    fits = jf.auto({"a": y[:32], "b": y[:32]}, log=True)
+    with pytest.warns(UserWarning, match="Refused the new rows of 1 of the 2 series"):
+        jf.save(fits.append({"a": y[32:33] * 0, "b": y[32:33]}), tmp_path / "fits.json")
+    kept = jf.load(tmp_path / "fits.json")
+    assert "2008-01-01 is 0" in kept.refusals["a"] and not kept.failures
+    same_forecast(kept["a"], fits["a"])
+    corrected = kept.append({"a": y[32:], "b": y[33:]})
+    same_forecast(corrected["a"], corrected["b"])
+    assert not corrected.refusals and "a keeps its earlier fit" in str(kept)
+    with pytest.warns(UserWarning, match="Inserted 1 absent row"):
+        assert len(kept.append({"a": y[33:]})["a"].y) == 34
+
+
+def test_the_summary_says_which_rows_the_choices_came_from():
+    y = quarterly(0)
+    fit = jf.auto(y[:12])
+    longer = fit.append(y[12:14])
+    assert "came from" not in str(fit) and "afresh" not in str(longer)
+    assert "first 12 of its 32 rows" in (text := str(longer.append(y[14:]))) and "afresh" in text
+    assert "afresh" in str(jf.auto({"a": y[:12]}).append({"a": y[12:]}))
+
+
+def test_a_regressor_that_first_varies_in_the_forecast_is_warned_of():
+    y = quarterly(0, 35)
+    law = pd.DataFrame({"law": 1.0 * (np.arange(35) >= 33)}, y.index)
+    fit = jf.auto(y[:32], regressors=law)
+    with warnings.catch_warnings(action="error"):
+        fit.forecast(1)
+    for call in (
+        lambda: fit.forecast(2),
+        lambda: jf.auto({"a": y[:32]}, regressors=law).forecast(2),
+        lambda: jf.backtest(jf.auto, y, 2, 2, regressors=law),
+    ):
+        with pytest.warns(UserWarning, match="'law' changes in the forecast but never in the data"):
+            call()
+
+
+def test_a_constant_adds_no_columns_to_the_table_of_a_family():
+    y = quarterly(0)
+    held = {"trend_var": jf.fixed(1.0), "noise_var": jf.fixed(1.0)}
+    fits = {"a": jf.fit(jf.Structural(), y, start=held)}
+    table = PanelFit(fits | {"flat": jf.auto(y * 0)}, {}).to_frame()
+    assert list(table) == list(PanelFit(fits, {}).to_frame())
+    assert table.loc["flat"].dropna().to_dict() == {"values": 32}

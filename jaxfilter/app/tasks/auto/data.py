@@ -1,5 +1,6 @@
 """The series of a file, each on its own times and with its own regressors."""
 
+import dataclasses
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from jaxfilter.app.tasks.auto.schema import PanelConfig
 from jaxfilter.app.tasks.source import read_sources
 from jaxfilter.core.pytree import replace
 from jaxfilter.families.options import read_regressors
-from jaxfilter.forecasting.histories import Histories, history
+from jaxfilter.forecasting.histories import Histories, history, with_common_step
 from jaxfilter.forecasting.trials import Options
 from jaxfilter.labelled.panels import Roles
 
@@ -53,7 +54,18 @@ def read_series(
         found[name] = Table(frames[0], table.season, (), problem)
     if not found:
         raise InputError("Every numeric column is a regressor, so none is left to forecast.")
-    return found
+    return _by_id(found) if config.id and regressors else found
+
+
+def _by_id(tables: dict[str, Table]) -> dict[str, Table]:
+    """If all are of one column, the id alone names each, as it does with no regressors."""
+    ids, marks, columns = zip(*(name.rpartition(": ") for name in tables), strict=True)
+    if not all(marks) or len(set(columns)) > 1:
+        return tables
+    return {
+        id: dataclasses.replace(table, frame=table.frame.rename(columns={name: id}))
+        for id, (name, table) in zip(ids, tables.items(), strict=True)
+    }
 
 
 def histories_of(tables: dict[str, Table], regressors: Sequence[str]) -> Histories:
@@ -67,7 +79,7 @@ def histories_of(tables: dict[str, Table], regressors: Sequence[str]) -> Histori
         except ValueError as error:
             own = str(error)
         found[name] = own if isinstance(own, str) else replace(own, season=table.season)
-    return found
+    return with_common_step(found)
 
 
 @contextmanager
@@ -82,7 +94,9 @@ def reported(notes: list[str]) -> Iterator[None]:
                 raise
             raise RunError(f"{str(error)[:1].upper()}{str(error)[1:]}.") from None
     texts = (str(x.message) for x in caught if issubclass(x.category, UserWarning))
-    notes += list(dict.fromkeys(x for x in texts if "see .failures" not in x))[:_MAX_NOTES]
+    # Failures and refusals have notes of their own, which name every series.
+    others = (x for x in texts if "see .failures" not in x and "see .refusals" not in x)
+    notes += list(dict.fromkeys(others))[:_MAX_NOTES]
 
 
 def failure_notes(failures: dict[Hashable, str], verb: str) -> list[str]:

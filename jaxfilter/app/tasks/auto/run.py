@@ -46,6 +46,9 @@ def run(config: AutoConfig, reserve: Reserve) -> Report:
         ahead = fits.forecast(config.forecast, quantiles=ends)
     failures, future = fits.failures | ahead.failures, ahead.to_frame(config.coverage)
     records = {str(name): _record(fit) for name, fit in fits.items()}
+    for name, reason in fits.refusals.items():
+        records[str(name)]["refusal"] = reason
+    refusals = {name: f"{x}; the earlier fit is kept" for name, x in fits.refusals.items()}
     records |= {str(name): {"status": "failed", "message": x} for name, x in failures.items()}
     shown = ahead.curves(config.coverage, figures.MOST_PANELS)
     only = next(iter(fits.values())) if len(records) == 1 else fits
@@ -54,7 +57,9 @@ def run(config: AutoConfig, reserve: Reserve) -> Report:
         summary={"coverage": config.coverage, "columns": records},
         series=_series(fits, future),
         figures={_FIGURE: partial(figures.draw, shown, config.coverage, len(fits))},
-        notes=notes + data.failure_notes(failures, "forecast"),
+        notes=notes
+        + data.failure_notes(refusals, "update")
+        + data.failure_notes(failures, "forecast"),
         files={_FIT: partial(jf.save, only)} if config.save_fit else {},
     )
 
@@ -88,13 +93,13 @@ def _updated(saved: Any, tables: dict[str, Table]) -> PanelFit:
         saved = PanelFit({name: with_labels(saved, saved.labels, rows=rows)}, {})
         tables = {name: tables[name]}
     names = {str(name): name for name in (*saved, *saved.failures)}
-    refused = {names.get(n, n): x.problem for n, x in tables.items() if x.problem}
-    kept = {name: fit for name, fit in saved.items() if name not in refused}
-    frames = {names.get(name, name): table.frame for name, table in tables.items()}
-    for name, frame in frames.items():
-        if frame.index.name == "row" and name in kept:  # which starts again from 1 in each file
-            frames[name] = frame.set_axis(pd.RangeIndex(len(frame)))
-    return PanelFit(kept, saved.failures | refused, saved.roles).with_rows(frames, lambda _: None)
+    frames = {}
+    for name, table in tables.items():
+        frame = table.frame
+        if frame.index.name == "row":  # which starts again from 1 in each file
+            frame = frame.set_axis(pd.RangeIndex(len(frame)))
+        frames[names.get(name, name)] = table.problem or frame
+    return saved.with_rows(frames, lambda _: None)
 
 
 def _record(fit: Any) -> dict[str, Any]:
