@@ -94,9 +94,10 @@ class Moments(Labelled):
         if self.quantiles is not None and stored.size:
             return jax.tree.map(lambda x: x[..., stored[0]], self.quantiles)
         if not self.gaussian and self.statistic != "mode":
+            ends = ", ".join(f"{x:.10g}" for x in sorted({level, 1 - level}))  # a band needs both
             raise ValueError(
                 f"this distribution is not Gaussian, and its {level:g} quantile was not stored; "
-                f"pass quantiles=[{level:g}, ...] to the call that made it"
+                f"pass quantiles=[{ends}] to the call that made it"
             )
         return jax.tree.map(functools.partial(gaussian_quantile, level=level), self.mean, self.std)
 

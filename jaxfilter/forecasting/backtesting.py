@@ -12,6 +12,7 @@ import pandas as pd
 from jaxfilter.core import checks
 from jaxfilter.core.labels import Summary
 from jaxfilter.core.pytree import replace
+from jaxfilter.core.status import warn
 from jaxfilter.core.types import Key
 from jaxfilter.families.family import Family
 from jaxfilter.forecasting import histories, scores
@@ -40,7 +41,7 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`scores` has the averages, and `failures` the reason for each origin that has no forecast."""
+    """`scores` has the averages, and `failures` the reason for each series or origin left out."""
 
     forecasts: pd.DataFrame
     _errors: dict[str, pd.DataFrame]  # with the same rows
@@ -48,6 +49,8 @@ class Backtest:
     _title: str
     coverage: float
     failures: dict[Hashable, str]
+    _lost: str  # how many series and origins those are
+    _first_reason: str
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -78,17 +81,16 @@ class Backtest:
             self.forecasts, self._data, self.scores_by("step"), self.coverage, make
         )
 
-    def summary(self) -> str:
+    def summary(self, *, reason: bool = True) -> str:
+        """The scores, and what was left out, with the `reason` for the first of that."""
         scored = int(self._errors[MODEL]["sMAPE"].notna().sum())
         lines = [
-            f"{self._title}: {scored:,} forecasts scored, with {100 * self.coverage:.10g}% bands"
+            f"{self._title}: {_counted(scored, 'forecast')} scored, with {100 * self.coverage:.10g}% bands"
         ]
         lines += ["", self.scores.to_string(float_format="{:.4g}".format)]
-        for name, reason in list(self.failures.items())[:1]:
-            lines += [
-                "",
-                f"{len(self.failures):,} failed, and are left out of both. For {name}, {reason}.",
-            ]
+        if self.failures:
+            why = f" For {self._first_reason}." * reason
+            lines += ["", f"Both rows leave out {self._lost}.{why}"]
         return Summary("\n".join(lines))
 
     def __repr__(self) -> str:
@@ -168,16 +170,31 @@ def run(
             cases |= {(name, end): _known(history, end, takes_logs) for end in ends}
         except ValueError as error:
             failures[name] = str(error)
-    total = len(cases) + len(failures)
+    lost = [f"{len(failures):,} of the {len(series):,} series"] * bool(failures)
+    if not cases:
+        report("backtest", failures, len(series))
+
+    def origin(case: Any) -> str:
+        return time_text(whole[case[0]].labels.rows[case[1] - 1])
+
+    def label(case: Any) -> str:
+        return f"{case[0]!r} at " * (case[0] is not None) + f"the origin {origin(case)}"
+
     fits, failed = fit_all(cases, options, key, progress)
     if fits:
         levels = {*scores.LEVELS, (1 - plan.coverage) / 2, (1 + plan.coverage) / 2}
-        ahead, unforecast = forecast_all(fits, plan.horizon, sorted(levels), lambda _: None)
+        ahead, unforecast = forecast_all(fits, plan.horizon, sorted(levels), lambda _: None, label)
         failed |= unforecast
-    for (name, end), reason in dict[Any, str](failed).items():
-        origin = time_text(whole[name].labels.rows[end - 1])
-        failures[origin if name is None else (name, origin)] = reason
-    report("forecast from", failures, total, "origins")
+    reasons = [f"{name!r}, {reason}" for name, reason in failures.items()]
+    for case, reason in dict[Any, str](failed).items():
+        failures[origin(case) if case[0] is None else (case[0], origin(case))] = reason
+        reasons.append(f"{label(case)}, {reason}")
+    if len(failed) == len(cases):
+        raise ValueError(f"could forecast from none of the origins; for {reasons[-len(failed)]}")
+    lost += [f"{len(failed):,} of the {len(cases):,} origins"] * bool(failed)
+    left_out = (" and ".join(lost), reasons[0]) if failures else ("", "")
+    if failures:
+        warn("Left out {}; see .failures. For {}.".format(*left_out))
 
     def quantile(level: float) -> np.ndarray:
         found = np.asarray(ahead.quantile(level))
@@ -194,9 +211,15 @@ def run(
     }
     errors = {n: pd.DataFrame({k: x.ravel() for k, x in own.items()}) for n, own in terms.items()}
     title = f"Backtest of {family or 'jf.auto'}{' on logarithms' * takes_logs}"
-    title += f", {len(data):,} series" * (len(data) > 1) + f", {plan.horizon:,} steps ahead"
+    title += (
+        f", {len(data):,} series" * (len(data) > 1) + f", {_counted(plan.horizon, 'step')} ahead"
+    )
     forecasts = rows.assign(**{name: np.ravel(x) for name, x in columns.items()})
-    return Backtest(forecasts, errors, data, title, plan.coverage, failures)
+    return Backtest(forecasts, errors, data, title, plan.coverage, failures, *left_out)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _takes_vectors(family: Family | None) -> bool:
@@ -213,8 +236,8 @@ def _ends(history: History, plan: Plan, is_alone: bool) -> list[int]:
     ends = [end for end in wanted if end > 0 and seen[end - 1] >= _FEWEST_VALUES]
     if len(ends) < (plan.origins if is_alone else 1):
         raise ValueError(
-            f"y has {len(history.y):,} rows, which leave room for {len(ends):,} of the "
-            f"{plan.origins:,} origins with a horizon of {plan.horizon:,}"
+            f"with {_counted(len(history.y), 'row')} and a horizon of {plan.horizon:,}, there is "
+            f"room for {len(ends):,} of the {_counted(plan.origins, 'origin')}"
         )
     return ends
 

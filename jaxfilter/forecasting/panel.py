@@ -228,15 +228,15 @@ class PanelForecast:
         }
 
 
-def report(verb: str, failures: dict[Hashable, str], total: int, what: str = "series") -> None:
+def report(verb: str, failures: dict[Hashable, str], total: int) -> None:
     """Warn of the failures, or raise if there is nothing else."""
     for name, reason in list(failures.items())[:1]:
         if len(failures) >= total:
             alone = name is None
             raise ValueError(
-                reason if alone else f"could {verb} none of the {what}; for {name!r}, {reason}"
+                reason if alone else f"could {verb} none of the series; for {name!r}, {reason}"
             )
-        count = f"{len(failures):,} of the {total:,} {what}"
+        count = f"{len(failures):,} of the {total:,} series"
         warn(f"Could not {verb} {count}; see .failures. For {name!r}, {reason}.")
 
 

@@ -87,3 +87,13 @@ def test_a_family_on_a_panel_in_float32():
         assert_allclose(ahead.to_frame().loc[name], right[at].forecast(3).to_frame(), rtol=1e-2)
     assert (ahead.mean[2] == 2).all() and "too few" in fits.failures["brief"]
     assert drawn(ahead) == ["a", "late", "flat"]
+
+
+def test_series_and_origins_that_fail_are_counted_apart():
+    panel = {"a": Y, "zero": Y.mask(Y.index == Y.index[28], 0), "one": Y[:1]}
+    with pytest.warns(UserWarning, match="1 of the 3 series and 1 of the 8 origins; see"):
+        found = jf.backtest(jf.auto, panel, 3, 4, log=True)
+    assert list(found.failures) == ["one", ("zero", "2007-01-01")]
+    assert "1 of the 8 origins. For 'one', with 1 row and a horizon of 3" in str(found)
+    with pytest.raises(ValueError, match="none of the origins; for the origin 2006-04-01, log"):
+        jf.backtest(jf.auto, -Y, 3, 4, log=True)

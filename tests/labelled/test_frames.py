@@ -12,6 +12,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
+from jaxfilter.core.results import Moments
 
 matplotlib.use("agg")
 DAYS = pd.date_range("2024-01-01", periods=40, name="day")
@@ -81,3 +82,9 @@ def test_the_applications():
     assert_array_equal(simulated.to_frame(), np.hstack([simulated.observations, simulated.states]))
     assert [drawn(x)[0] for x in (watched, paths, simulated)] == ["level", "other", "y"]
     assert watched.to_frame().index.equals(DAYS)
+
+
+def test_the_advice_for_a_missing_band_names_both_quantiles():
+    result = Moments(np.zeros(2), quantiles=np.zeros((2, 1)), levels=(0.25,), gaussian=False)
+    with pytest.raises(ValueError, match=r"quantiles=\[0.25, 0.75\]"):
+        result.to_frame(0.5)

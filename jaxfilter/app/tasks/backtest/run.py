@@ -42,7 +42,7 @@ def run(config: BacktestConfig, reserve: Reserve) -> Report:
     scores = found.scores_by("series").stack(level=0).rename_axis(["column", "forecaster"])
     rows = found.forecasts.rename(columns={"series": "column"} | _HEADINGS)
     return Report(
-        lines=found.summary().splitlines(),
+        lines=found.summary(reason=False).splitlines(),
         summary={
             "coverage": config.coverage,
             "scores": found.scores.to_dict("index"),
