@@ -225,7 +225,7 @@ class AutoFit(Labelled, WithRegressors):
 
 @frames.register
 def _(fit: AutoFit, coverage: float) -> frames.Curves:
-    return frames.curves(fit.predictions(), coverage)
+    return frames.curves(fit.predictions(), coverage)._replace(legend="One-step prediction")
 
 
 def fit_all(

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -10,6 +11,11 @@ from jaxfilter.labelled import plots
 from jaxfilter.labelled.figures import drawable
 
 _MOST_SERIES, _MOST_ORIGINS = 4, 40
+# The model's dots lie over the naive forecast's rings, so both show where their scores are equal.
+_LOOKS: tuple[dict[str, Any], ...] = (
+    {"color": plots.FORECAST, "marker": ".", "zorder": 3},
+    {"color": plots.DATA, "marker": "o", "ms": 7, "mfc": "none", "linewidth": 0.8},
+)
 
 
 def draw_backtest(
@@ -42,11 +48,11 @@ def draw_backtest(
         titles = {"MASE": "MASE", "coverage": f"Coverage of the {100 * coverage:.10g}% band"}
         for at, (score, title) in enumerate(titles.items()):
             axes = figure.add_subplot(grid[-1, at])
-            for name, color in zip(
-                by_step.columns.unique(0), (plots.FORECAST, plots.DATA), strict=True
-            ):
-                axes.plot(by_step[name, score], ".-", color=color, label=name.capitalize())
-            axes.set(title=title, xlabel="Steps ahead", ylim=(0, None if at == 0 else 1.05))
+            for name, look in zip(by_step.columns.unique(0), _LOOKS, strict=True):
+                axes.plot(by_step[name, score], label=name.capitalize(), **look)
+            top = 1.08 * (np.nan_to_num(by_step.xs(score, axis=1, level=1)).max() if at == 0 else 1)
+            axes.set(title=title, xlabel="Steps ahead", ylim=(0, top or 1))
+            axes.set_xlim(0.5, by_step.index.max() + 0.5)
             plots.time_axis(axes, by_step.index)
         axes.axhline(coverage, color=plots.ESTIMATE, linestyle="--", linewidth=1, label="Promised")
         axes.legend(loc="lower left")

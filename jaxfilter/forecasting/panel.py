@@ -119,9 +119,10 @@ class PanelFit(Mapping[Hashable, Member]):
 
         found = frames.Curves({}, {}, {})
         for name in list(self)[: figures.MOST_PANELS]:
-            estimates, data, *_ = frames.curves(self[name], coverage)
-            found.estimates[str(name)] = next(iter(estimates.values()))
-            found.data.update({str(name): x for n, x in data.items() if n == next(iter(estimates))})
+            own = frames.curves(self[name], coverage)
+            first, found.estimates[str(name)] = next(iter(own.drawn.items()))
+            found.data.update({str(name): x for n, x in own.data.items() if n == first})
+            found = found if self._stands_in(self[name]) else found._replace(legend=own.legend)
         return figures.show(found, coverage, len(self))
 
     def summary(self) -> str:

@@ -1,5 +1,6 @@
 """The figure of a result: a panel for each thing that it estimates."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,10 +12,13 @@ from matplotlib.figure import Figure
 
 from jaxfilter.labelled import plots
 from jaxfilter.labelled.frames import Curves, curves
+from jaxfilter.text import printable
 
 MOST_PANELS = 12
 # A forecast is drawn after at most this many times its own length of data, or it would be a speck.
 _HISTORY, _LEAST_HISTORY = 8, 60
+# The share of an adaptive path's rows that may run off its panel.
+_SETTLING = 0.15
 
 
 def plot(result: Any, coverage: float) -> Figure:
@@ -30,23 +34,26 @@ def show(found: Curves, coverage: float, total: int = 0) -> Figure:
 
 def draw(found: Curves, coverage: float, total: int = 0, make: Any = Figure) -> Figure:
     """`found` may be the first few of a `total`."""
-    names = [name for name in found.data if name not in found.estimates] + list(found.estimates)
-    with panels(max(len(names), total), make) as (figure, column):
+    names = [name for name in found.data if name not in found.drawn] + list(found.drawn)
+    with panels(max(len(names), total), make, found.title) as (figure, column):
         for name, axes in zip(names, column, strict=False):
             axes.set_title(plots.label(name))
-            _panel(axes, found.data.get(name), found.estimates.get(name), found, coverage)
+            _panel(axes, found.data.get(name), found.drawn.get(name), found, coverage)
+            if name in found.probabilities:
+                axes.set_ylim(-0.03, 1.03)
         if column[0].get_legend_handles_labels()[0][1:]:
             plots.legend_above(column[0])
     return figure
 
 
 @contextmanager
-def panels(count: int, make: Any) -> Iterator[tuple[Figure, list[Axes]]]:
+def panels(count: int, make: Any, title: str = "") -> Iterator[tuple[Figure, list[Axes]]]:
     shown = min(count, MOST_PANELS)
     with plots.style():
         figure = make(figsize=(9, 2 + 1.6 * shown))
-        if count > shown:
-            figure.suptitle(f"The first {shown} of {count:,}", x=0.01, ha="left")
+        lines = textwrap.wrap(printable(title), 80, max_lines=2)
+        if lines := lines + [f"The first {shown} of {count:,}"] * (count > shown):
+            figure.suptitle("\n".join(lines), x=0.01, ha="left")
         yield figure, list(figure.subplots(shown, squeeze=False)[:, 0])
 
 
@@ -74,11 +81,20 @@ def _panel(
     if estimate is not None:
         frame = drawable(estimate).rename(columns={"lower": "mean_lower", "upper": "mean_upper"})
         title, color = (
-            ("Forecast", plots.FORECAST) if found.is_forecast else ("Estimate", plots.ESTIMATE)
+            ("Forecast", plots.FORECAST) if found.is_forecast else (found.legend, plots.ESTIMATE)
         )
         band = f" and {100 * coverage:.10g}% band" * ("lower" in estimate)
         plots.line_with_band(axes, frame, "mean", color, label=title + band)
         plots.time_axis(axes, frame.index)
-        if found.marks is not None and data is not None and len(found.marks):
-            marked = frame["mean"][estimate.index.isin(found.marks)]
-            plots.points(axes, marked, color=plots.FORECAST, marker="^", ms=9, label="Alarm")
+        if found.alarms:
+            began, raised = np.transpose(found.alarms)
+            plots.rules(axes, frame.iloc[raised], label="Alarm")
+            plots.rules(axes, frame.iloc[began], color=plots.DATA, ls=":", label="Start of change")
+        if found.settles:
+            _scale_to(axes, frame.iloc[int(_SETTLING * len(frame)) :])
+
+
+def _scale_to(axes: Axes, frame: pd.DataFrame) -> None:
+    low, high = frame.min().min(), frame.max().max()
+    if low < high:
+        axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))

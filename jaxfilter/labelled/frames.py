@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from jaxfilter import verbs
 from jaxfilter.adaptive.estimation import RegressionPaths, VARMAPaths
@@ -15,6 +15,7 @@ from jaxfilter.core.checks import probabilities
 from jaxfilter.core.labels import Labels
 from jaxfilter.core.results import Moments, Simulation
 from jaxfilter.families.additive import Additive
+from jaxfilter.families.glm import DynamicGLM
 from jaxfilter.inference.result import Fit
 from jaxfilter.labelled.aligning import following
 from jaxfilter.models.binding import bound
@@ -29,7 +30,17 @@ class Curves(NamedTuple):
     data: dict[str, pd.Series]  # observations, by the name of the estimate that is in their units
     others: dict[str, Any]  # columns that are not drawn
     is_forecast: bool = False
-    marks: pd.Index | None = None  # times to point out
+    # The rest is for the figure alone.
+    title: str = ""
+    legend: str = "Estimate"
+    panels: dict[str, pd.DataFrame] | None = None  # what to draw, if not the `estimates`
+    alarms: tuple[tuple[int, int], ...] = ()  # the row at which a change began, and its alarm's
+    probabilities: tuple[str, ...] = ()  # the estimates that are such
+    settles: bool = False  # whether the first rows are wild, and must not set the scale
+
+    @property
+    def drawn(self) -> dict[str, pd.DataFrame]:
+        return self.estimates if self.panels is None else self.panels
 
 
 def to_frame(result: Any, coverage: float) -> pd.DataFrame:
@@ -110,6 +121,24 @@ def _(result: Simulation, coverage: float) -> Curves:
 
 @register
 def _(fit: Fit, coverage: float) -> Curves:
+    found = _of_fit(fit, coverage)
+    panels = dict(found.estimates)
+    if "signal" in panels and len(panels) == 2:  # a lone component is the signal again
+        alike = np.array_equal(*(x["mean"] for x in panels.values()), equal_nan=True)
+        panels = {"signal": panels["signal"]} if alike else panels
+    if isinstance(fit.family, DynamicGLM):
+        is_binomial = fit.family.distribution == "binomial"
+        link, inverse = ("logit", expit) if is_binomial else ("log", np.exp)
+        panels = {f"{name}, on the {link} scale": x for name, x in panels.items()}
+        if (signal := found.estimates.get("signal")) is not None:
+            exposure = np.reshape(fit.family.exposure, (-1, 1))[: len(signal)]
+            panels = {
+                "data": inverse(signal.drop(columns="std", errors="ignore")) * exposure
+            } | panels
+    return found._replace(panels=panels, title="" if fit.family is None else str(fit.family))
+
+
+def _of_fit(fit: Fit, coverage: float) -> Curves:
     """Its components if it has any, and else its filled values or its smoothed states."""
     labels = fit.labels._replace(data=fit.y)
     levels = () if fit.method.gaussian else ((1 - coverage) / 2, (1 + coverage) / 2)
@@ -142,11 +171,15 @@ def _(fit: Fit, coverage: float) -> Curves:
 def _(result: Assessments, coverage: float) -> Curves:
     index = index_for(result.labels, len(result.level))
     estimates = {"level": _normal(result.level, result.level_std, index, coverage)}
-    for name in ("change_probability", "outlier_probability"):
+    chances = "change_probability", "outlier_probability"
+    for name in chances:
         estimates[name] = pd.DataFrame({"mean": np.asarray(getattr(result, name))}, index)
     others = {"alarm": result.alarm, "change_index": result.change_index}
-    alarms = index[np.asarray(result.alarm)]
-    return Curves(estimates, _data(result.labels, ["level"]), others, marks=alarms)
+    rows = np.flatnonzero(result.alarm)
+    alarms = tuple(zip(np.asarray(result.change_index)[rows].tolist(), rows.tolist(), strict=True))
+    return Curves(
+        estimates, _data(result.labels, ["level"]), others, alarms=alarms, probabilities=chances
+    )
 
 
 @register
@@ -165,7 +198,7 @@ def _(result: RegressionPaths, coverage: float) -> Curves:
     index, names = index_for(result.labels, len(result.errors)), result.labels.entries
     means, errors = (_entries(x, names, "x") for x in (result.coefficients, result.errors))
     estimates = {name: _normal(x, errors[name], index, coverage) for name, x in means.items()}
-    return Curves(estimates, {}, {"noise_var": result.noise_var})
+    return Curves(estimates, {}, {"noise_var": result.noise_var}, settles=True)
 
 
 @register
@@ -178,7 +211,7 @@ def _(result: VARMAPaths, coverage: float) -> Curves:
             place = [*at[:-2], *(series[x] for x in at[-2:])]
             own = _normal(means[:, *at], errors[:, *at], index, coverage)
             estimates[f"{name}[{', '.join(map(str, place))}]"] = own
-    return Curves(estimates, {}, {})
+    return Curves(estimates, {}, {}, settles=True)
 
 
 def _entries(tree: Any, names: tuple[str, ...], stem: str) -> dict[str, np.ndarray]:

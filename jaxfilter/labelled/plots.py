@@ -57,7 +57,8 @@ def time_axis(axes: Axes, index: pd.Index, narrow: bool = False) -> None:
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if pd.api.types.is_integer_dtype(index):
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        whole = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        axes.xaxis.set_major_locator(whole)
         axes.ticklabel_format(axis="x", style="plain")
 
 
@@ -78,6 +79,12 @@ def points(axes: Axes, values: pd.Series, **options: Any) -> None:
 def line(axes: Axes, values: pd.Series, **options: Any) -> None:
     look: dict[str, Any] = {"color": DATA, "linewidth": 0.7, "alpha": 0.6}
     axes.plot(_times(values), values, **look | options)
+
+
+def rules(axes: Axes, rows: pd.DataFrame, **options: Any) -> None:
+    """Draw a line of the panel's full height at the time of each row."""
+    look: dict[str, Any] = {"color": FORECAST, "linewidth": 1.6, "zorder": 1.9}
+    axes.vlines(_times(rows), 0, 1, transform=axes.get_xaxis_transform(), **look | options)
 
 
 def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:

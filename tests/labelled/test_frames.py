@@ -88,3 +88,41 @@ def test_the_advice_for_a_missing_band_names_both_quantiles():
     result = Moments(np.zeros(2), quantiles=np.zeros((2, 1)), levels=(0.25,), gaussian=False)
     with pytest.raises(ValueError, match=r"quantiles=\[0.25, 0.75\]"):
         result.to_frame(0.5)
+
+
+@pytest.fixture
+def plotted():
+    yield lambda result: result.plot()
+    pyplot.close("all")
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_a_lone_component_is_drawn_once_under_the_winners_name(plotted):
+    selection = jf.select([jf.Structural()], Y)
+    figure = plotted(selection)
+    assert len(figure.axes) == 1 and figure.get_suptitle() == str(selection.best.family)
+    assert "trend" in selection.best.to_frame()
+
+
+@pytest.mark.slow
+def test_a_glm_shows_its_mean_and_its_link(plotted):
+    family = jf.DynamicGLM(jf.components.Trend(), exposure=50.0)
+    fit = jf.fit(family, np.round(100 + 5 * Y), start={"trend_var": jf.fixed(0.01)})
+    assert drawn(fit) == ["data", "signal, on the log scale"]
+    mean = plotted(fit).axes[0].lines[1].get_ydata()
+    assert_allclose(mean, 50 * np.exp(fit.to_frame()["signal"]))
+
+
+def test_what_the_figures_point_out(plotted):
+    assert legend(plotted(jf.auto(Y)).axes[0])[1] == "One-step prediction and 95% band"
+    scores = plotted(jf.backtest(jf.auto, Y, 1, 2)).axes[-1]
+    assert [x for x in scores.get_xticks() if 0.5 <= x <= 1.5] == [1]
+    assert scores.lines[0].zorder > scores.lines[1].zorder
+    level, *chances = plotted(jf.monitor.run(BOTH.other.diff() + 50 * (DAYS > DAYS[29]))).axes
+    assert legend(level)[2:] == ["Alarm", "Start of change"]
+    assert all(x.get_ylim() == (-0.03, 1.03) for x in chances)
+    paths = jf.adaptive.least_squares(Y, BOTH[["other"]].mul([1e-3] * 3 + [1] * 37, axis=0))
+    assert np.ptp(plotted(paths).axes[0].get_ylim()) < 10
