@@ -115,7 +115,7 @@ class AutoFit(Labelled, WithRegressors):
         lines = [f"Automatic forecast of {self.labels.name or 'y'} from {count:,} values{span}"]
         if 0 < self._chosen_from < len(self.y):
             lines += [
-                f"The choices came from the first {self._chosen_from:,} of its {len(self.y):,} rows."
+                f"Its choices came from the first {self._chosen_from:,} of {len(self.y):,} rows."
             ]
             lines += [
                 "The data have grown by half or more since; fit all the rows afresh."
@@ -142,7 +142,8 @@ class AutoFit(Labelled, WithRegressors):
     def reaching(self, steps: int, regressors: Any) -> "AutoFit":
         """With regressors for so many more time steps."""
         beside = Beside(with_dates(regressors, "regressors"))
-        return with_new_columns(self, beside, rows_ahead(self.labels, len(self.y), steps, beside))
+        new = rows_ahead(self.labels._replace(rows=self.rows), len(self.y), steps, beside)
+        return with_labels(with_new_columns(self, beside, new), self.labels)
 
     def cautions(self, steps: int) -> list[str]:
         """What a forecast cannot know. The regressors must reach that far."""

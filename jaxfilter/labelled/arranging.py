@@ -1,5 +1,6 @@
 """Putting rows in time order, one step apart, and continuing their index."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -122,7 +123,9 @@ def step_of(index: pd.Index) -> str:
     if index.inferred_type not in ("datetime64", "date"):
         return ""
     dates = pd.DatetimeIndex(index)
-    return dates.freqstr or dates.inferred_freq or ""
+    with warnings.catch_warnings(action="ignore"):  # that it will be an offset; either will do
+        step = dates.freq or dates.inferred_freq
+    return getattr(step, "freqstr", step) or ""
 
 
 def with_step(index: pd.Index, step: str) -> pd.Index:

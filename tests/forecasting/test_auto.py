@@ -286,7 +286,7 @@ def test_the_summary_says_which_rows_the_choices_came_from():
     fit = jf.auto(y[:12])
     longer = fit.append(y[12:14])
     assert "came from" not in str(fit) and "afresh" not in str(longer)
-    assert "first 12 of its 32 rows" in (text := str(longer.append(y[14:]))) and "afresh" in text
+    assert "first 12 of 32 rows" in (text := str(longer.append(y[14:]))) and "afresh" in text
     assert "afresh" in str(jf.auto({"a": y[:12]}).append({"a": y[12:]}))
 
 
