@@ -83,10 +83,8 @@ class Backtest:
 
     def summary(self, *, reason: bool = True) -> str:
         """The scores, and what was left out, with the `reason` for the first of that."""
-        scored = int(self._errors[MODEL]["sMAPE"].notna().sum())
-        lines = [
-            f"{self._title}: {_counted(scored, 'forecast')} scored, with {100 * self.coverage:.10g}% bands"
-        ]
+        scored = _counted(int(self._errors[MODEL]["sMAPE"].notna().sum()), "forecast")
+        lines = [f"{self._title}: {scored} scored, with {100 * self.coverage:.10g}% bands"]
         lines += ["", self.scores.to_string(float_format="{:.4g}".format)]
         if self.failures:
             why = f" For {self._first_reason}." * reason

@@ -124,14 +124,14 @@ def _(fit: Fit, coverage: float) -> Curves:
     found = _of_fit(fit, coverage)
     panels = dict(found.estimates)
     if "signal" in panels and len(panels) == 2:  # a lone component is the signal again
-        alike = np.array_equal(*(x["mean"] for x in panels.values()), equal_nan=True)
-        panels = {"signal": panels["signal"]} if alike else panels
+        first, second = panels.values()
+        panels = {"signal": panels["signal"]} if first["mean"].equals(second["mean"]) else panels
     if isinstance(fit.family, DynamicGLM):
         is_binomial = fit.family.distribution == "binomial"
         link, inverse = ("logit", expit) if is_binomial else ("log", np.exp)
         panels = {f"{name}, on the {link} scale": x for name, x in panels.items()}
         if (signal := found.estimates.get("signal")) is not None:
-            exposure = np.reshape(fit.family.exposure, (-1, 1))[: len(signal)]
+            exposure = np.asarray(fit.family.exposure).reshape(-1, 1)[: len(signal)]
             panels = {
                 "data": inverse(signal.drop(columns="std", errors="ignore")) * exposure
             } | panels

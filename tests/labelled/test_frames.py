@@ -121,7 +121,7 @@ def test_what_the_figures_point_out(plotted):
     scores = plotted(jf.backtest(jf.auto, Y, 1, 2)).axes[-1]
     assert [x for x in scores.get_xticks() if 0.5 <= x <= 1.5] == [1]
     assert scores.lines[0].zorder > scores.lines[1].zorder
-    level, *chances = plotted(jf.monitor.run(BOTH.other.diff() + 50 * (DAYS > DAYS[29]))).axes
+    level, *chances = plotted(jf.monitor.run(BOTH.other.diff() + 50 * (DAYS[29] < DAYS))).axes
     assert legend(level)[2:] == ["Alarm", "Start of change"]
     assert all(x.get_ylim() == (-0.03, 1.03) for x in chances)
     paths = jf.adaptive.least_squares(Y, BOTH[["other"]].mul([1e-3] * 3 + [1] * 37, axis=0))
