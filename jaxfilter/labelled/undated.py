@@ -74,7 +74,9 @@ def is_numbered_time(index: Any) -> bool:
 
 def is_time_grid(index: pd.Index) -> bool:
     """Whether numbers plainly count time steps, which codes such as 202412 and 202501 do not."""
-    if not is_numbered_time(index) or not index.is_unique or not np.isfinite(index).all():
+    if not is_numbered_time(index) or not index.is_unique or index.hasnans:
+        return False
+    if np.isinf(index.to_numpy(float)).any():
         return False
     return _are_years(index) or 2 * find_spacing(index.sort_values()).absent <= len(index)
 
