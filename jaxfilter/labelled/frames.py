@@ -131,7 +131,7 @@ def _(fit: Fit, coverage: float) -> Curves:
         link, inverse = ("logit", expit) if is_binomial else ("log", np.exp)
         panels = {f"{name}, on the {link} scale": x for name, x in panels.items()}
         if (signal := found.estimates.get("signal")) is not None:
-            exposure = np.asarray(fit.family.exposure).reshape(-1, 1)[: len(signal)]
+            exposure = np.resize(np.asarray(fit.family.exposure), (len(signal), 1))
             panels = {
                 "data": inverse(signal.drop(columns="std", errors="ignore")) * exposure
             } | panels
