@@ -12,10 +12,12 @@ from experiments.benchmarks import (
     extended,
     kalman,
     large,
+    learning,
     m3,
     monitor,
     optima,
     particle,
+    pound,
     race,
     scaling,
     shared,
@@ -24,12 +26,26 @@ from experiments.benchmarks import (
     varma,
 )
 
-GROUPS = kalman, shared, particle, simulators, large, extended, varma, arima, background, startup
+GROUPS = (
+    kalman,
+    shared,
+    particle,
+    simulators,
+    large,
+    extended,
+    varma,
+    arima,
+    background,
+    learning,
+    startup,
+)
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 REPORTS = {
     "m3": m3.report,
     "monitor": monitor.report,
     "optima": optima.report,
+    "pmmh": pound.race,
+    "pound": pound.agreement,
     "scaling": scaling.report,
 }
 NAMES = [*RACES, *REPORTS]

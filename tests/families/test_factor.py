@@ -118,17 +118,38 @@ def test_the_nowcast_and_its_news_are_those_of_statsmodels():
 
 
 @pytest.mark.slow
-def test_em_never_falls_and_passes_the_maximum_of_statsmodels(tmp_path):
+def test_em_passes_the_maximum_of_statsmodels(tmp_path):
     y, family = vintage("06-29", "2000"), jf.DynamicFactor(1, quarterly=QUARTERLY)
-    theirs = peer(y, standardize=True).fit(disp=False).llf - (y.count() * np.log(y.std())).sum()
-    plain = jf.EM(accelerate=False, finish=False, tolerance=1e-7)
-    slow = jf.fit(family, y, optimizer=plain, max_steps=3000)
-    assert (np.diff(slow.history[: slow.steps]) > 0).all()
+    # Its EM also fits the prior. Its L-BFGS goes on with the stationary one, which is ours.
+    by_em = peer(y, standardize=True).fit(disp=False, return_params=True)
+    options = {"method": "lbfgs", "maxiter": 100, "disp": False, "cov_type": "none"}
+    theirs = (
+        peer(y, standardize=True).fit(by_em, **options).llf - (y.count() * np.log(y.std())).sum()
+    )
     fit = jf.fit(family, y, optimizer=jf.EM())
     assert fit.converged and fit.log_likelihood >= theirs
-    assert_allclose(slow.log_likelihood, fit.log_likelihood, atol=1e-5, rtol=0)
     jf.save(fit, tmp_path / "fit.json")
     assert str(jf.load(tmp_path / "fit.json").family) == str(family)
+
+
+@pytest.mark.slow
+def test_plain_em_never_falls_and_ends_at_a_maximum():
+    y, family = vintage("06-29", "2007")[MONTHLY], jf.DynamicFactor(1)
+    plain = jf.EM(accelerate=False, finish=False, tolerance=1e-7)
+    fit = jf.fit(family, y, optimizer=plain, max_steps=3000)
+    assert (np.diff(fit.history[: fit.steps]) > 0).all()
+    p = jax.tree.map(np.ravel, fit.params)
+    parts = (
+        p["loadings"],
+        p["ar"],
+        p["factor_cov"] ** 0.5,
+        p["idiosyncratic_ar"],
+        p["idiosyncratic_var"],
+    )
+    further = peer(y - p["mean"]).fit(
+        np.concatenate(parts), method="lbfgs", disp=False, cov_type="none"
+    )
+    assert_allclose(fit.log_likelihood, further.llf, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(
