@@ -27,6 +27,8 @@ from .families.factor.family import DynamicFactor as DynamicFactor
 from .families.family import Family as Family
 from .families.glm import DynamicGLM as DynamicGLM
 from .families.lds import LDS as LDS
+from .families.markov_switching import MarkovSwitching as MarkovSwitching
+from .families.simplex import probabilities as probabilities
 from .families.structural import Structural as Structural
 from .families.varma.family import VARMA as VARMA
 from .forecasting.backtesting import backtest as backtest
@@ -47,9 +49,14 @@ from .methods.linearised.method import Extended as Extended
 from .methods.linearised.method import Unscented as Unscented
 from .methods.particle.method import Particle as Particle
 from .methods.rao_blackwell.method import RaoBlackwell as RaoBlackwell
+from .methods.regimes.collapsing import IMM as IMM
+from .methods.regimes.collapsing import Kim as Kim
+from .methods.regimes.forward_backward import ForwardBackward as ForwardBackward
 from .methods.trellis.method import Trellis as Trellis
 from .models.linear import LinearGaussian as LinearGaussian
 from .models.non_gaussian import LinearNonGaussian as LinearNonGaussian
+from .models.regimes.hmm import HMM as HMM
+from .models.regimes.switching import Switching as Switching
 from .models.sde import LinearSDE as LinearSDE
 from .models.state_space import StateSpace as StateSpace
 from .models.transitions import Simulator as Simulator
@@ -68,3 +75,4 @@ from .verbs import log_likelihood as log_likelihood
 from .verbs import sample as sample
 from .verbs import simulate as simulate
 from .verbs import smooth as smooth
+from .verbs import viterbi as viterbi

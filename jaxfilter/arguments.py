@@ -20,10 +20,14 @@ from jaxfilter.methods.grid.method import Grid
 from jaxfilter.methods.kalman import Kalman
 from jaxfilter.methods.laplace.method import Laplace
 from jaxfilter.methods.rao_blackwell.method import RaoBlackwell
+from jaxfilter.methods.regimes.collapsing import Kim
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward
 from jaxfilter.models.binding import bound
 from jaxfilter.models.glm import LinearGLM
 from jaxfilter.models.linear import LinearGaussian, zeros_of
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.regimes.base import RegimeModel
+from jaxfilter.models.regimes.switching import Switching
 from jaxfilter.models.state_space import StateSpace
 
 # Time steps are counted in 32 bits.
@@ -113,6 +117,8 @@ def _default_method(model: Model) -> Method:
         return own
     if isinstance(model, LinearGaussian):
         return Kalman()
+    if isinstance(model, RegimeModel):
+        return Kim() if isinstance(model, Switching) else ForwardBackward()
     if isinstance(model, LinearGLM):
         return Laplace()
     if isinstance(model, LinearNonGaussian):

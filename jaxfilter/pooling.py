@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfilter.arguments import arguments
+from jaxfilter.arguments import arguments, check_sequences
 from jaxfilter.core import checks
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.labels import NO_LABELS, with_labels
@@ -80,3 +80,11 @@ def forecasts(
         labels = data.labels[at] if data.labels else NO_LABELS
         found.append(with_labels(forecast(whole, y, key=own), labels, data=y, is_forecast=True))
     return found
+
+
+def in_turn(
+    verb: Callable[..., Any], model: Model, data: Sequences, inputs: Any, times: Any
+) -> Any:
+    check_sequences(inputs, times)
+    parts = (part_of(data.y, data.covariates, data.lengths, at) for at in range(len(data)))
+    return [verb(bound(model, covariates, y.dtype), y) for y, covariates in parts]

@@ -5,10 +5,10 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxfilter import lengths, pooling
 from jaxfilter.arguments import (
@@ -39,8 +39,10 @@ from jaxfilter.core.status import (
     raise_on_failure,
 )
 from jaxfilter.core.types import Data, Key
+from jaxfilter.markov.recursions import most_likely
 from jaxfilter.methods.gate import with_innovations
 from jaxfilter.methods.kalman import lean
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward
 from jaxfilter.models import reporting
 from jaxfilter.models.binding import bound
 from jaxfilter.streaming import Stream, from_stream
@@ -257,6 +259,40 @@ def sampled(model: Model, y: Data, n: int, method: Method, key: PRNGKeyArray) ->
     return _sample(n, method, model, y, key)
 
 
+def viterbi(
+    model: Model,
+    y: ArrayLike | Sequences,
+    method: Method | None = None,
+    *,
+    inputs: Any = None,
+    times: ArrayLike | None = None,
+) -> Int[Array, " T"]:
+    """The most likely path of regimes, given all of `y`. Under `jit`, a failure gives -1.
+
+    Args:
+        model: A `jf.HMM`, or the model of a `jf.MarkovSwitching`.
+        y, inputs, times: As for `jf.filter`.
+        method: A `jf.ForwardBackward`.
+
+    Returns:
+        (T,) integers.
+
+    Example:
+        >>> A = np.full((2, 2), 0.5)
+        >>> model = jf.HMM(transition=A, observation=lambda k, t: jf.dist.Normal(k))
+        >>> jf.viterbi(model, [0.1, 2.0, -1.0]).tolist()
+        [0, 1, 0]
+    """
+    Labels.in_row_order(y, inputs)
+    method = ForwardBackward() if method is None else method
+    if not isinstance(method, ForwardBackward):
+        raise TypeError(f"method must be a jf.ForwardBackward; got {method!r}")
+    if isinstance(y, Sequences):  # the best path through the padding would bend the rest
+        return pooling.in_turn(functools.partial(viterbi, method=method), model, y, inputs, times)
+    model, y, method, _ = arguments(model, y, method, None, 0, inputs, times)
+    return _attempt(_viterbi, None, method, model, y)
+
+
 def simulate(
     model: Model,
     steps: int,
@@ -274,7 +310,7 @@ def simulate(
         key: A JAX random key.
 
     Returns:
-        The `states`, (steps, d), and the `observations`, (steps, n).
+        The `states`, (steps, d), the `observations`, (steps, n), and any `regimes`, (steps,).
 
     Example:
         >>> model = jf.Structural().build({"trend_var": 1.0, "noise_var": 1.0})
@@ -374,10 +410,18 @@ def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) ->
 
 
 @compiled(settings=1)
+def _viterbi(_: None, method: ForwardBackward, model: Any, y: Data) -> Any:
+    path, total = method.run(most_likely, *lax.stop_gradient((model, y)))
+    status = overall_status(model, first_steps(len(y)), y, total, first_failure(), path)
+    return jnp.where(status == Status.OK, path, -1), status
+
+
+@compiled(settings=1)
 def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
     simulation = model.simulate(steps, key)
     failure = first_failure(*model_failures(model, first_steps(steps)))
     finite = jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all()
-    simulation = jax.tree.map(lambda x: jnp.where(failure == Status.OK, x, jnp.nan), simulation)
-    simulation = replace(simulation, states=reporting.of_draws(model, simulation.states))
+    both = simulation.states, simulation.observations
+    states, y = (jnp.where(failure == Status.OK, x, jnp.nan) for x in both)
+    simulation = replace(simulation, states=reporting.of_draws(model, states), observations=y)
     return simulation, first_of(failure, first_failure((~finite, Status.NOT_FINITE)))

@@ -32,9 +32,9 @@ COMPLETE = np.sin(np.arange(ROWS)) + 0.5
 GAPPY = np.where(np.isin(np.arange(ROWS), [0, 5, 20]), np.nan, COMPLETE)
 
 
-def promised():
+def promised(title="Method"):
     text = (Path(__file__).parent.parent / "docs" / "methods.md").read_text(encoding="utf-8")
-    table = text[text.index("| Method | `filter`") :].split("\n\n")[0].splitlines()
+    table = text[text.index(f"| {title} | `filter`") :].split("\n\n")[0].splitlines()
     header, _, *rows = (re.findall(r"\| `?([^|`]+?)`? (?=\|)", line) for line in table)
     return {(r[0], verb): cell for r in rows for verb, cell in zip(header[1:], r[1:], strict=True)}
 

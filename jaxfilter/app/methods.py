@@ -19,6 +19,9 @@ METHODS = {
     "grid": "Grid",
     "rao_blackwell": "RaoBlackwell",
     "trellis": "Trellis",
+    "forward_backward": "ForwardBackward",
+    "imm": "IMM",
+    "kim": "Kim",
 }
 
 MAX_PARTICLES = 10_000_000

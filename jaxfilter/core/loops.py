@@ -32,6 +32,11 @@ def over_time(function: Any, value: Any) -> Any:
     return PerStep(function(value.rows)) if isinstance(value, PerStep) else function(value)
 
 
+def all_rows(value: Any) -> Any:
+    """With a first axis for time, which has length 1 if `value` is constant."""
+    return value.rows if isinstance(value, PerStep) else jax.tree.map(lambda x: x[None], value)
+
+
 def followed_by(outputs: PyTree, last: PyTree) -> PyTree:
     """The stacked outputs of a scan, with one more time step."""
     return jax.tree.map(lambda x, one: jnp.concatenate([x, one[None]]), outputs, last)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import probabilities
@@ -136,6 +136,7 @@ class Result(Moments, _WithExtras):
 class Simulation(Labelled):
     states: Float[Array, "T d"]
     observations: Float[Array, "T n"]
+    regimes: Int[Array, " T"] | None = None
 
 
 class Save(Module):

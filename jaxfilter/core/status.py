@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     NO_GRADIENT = 21
     NO_MODE = 22
     NOT_MIXED = 23
+    DEGENERATE = 24
 
     @property
     def message(self) -> str:
@@ -114,6 +115,10 @@ _MESSAGES = {
     Status.NO_MODE: (
         "the signal has no most likely value, as when every count of the series, of one season or "
         "under one regressor is 0; leave that part out, use fewer harmonics, or give a proper prior"
+    ),
+    Status.DEGENERATE: (
+        "every search ended with a variance of 0, where the likelihood has no bound, as when "
+        "values repeat; use fewer regimes, or a variance that does not switch"
     ),
     Status.NOT_MIXED: "the chains have not explored the posterior well enough; see its warnings",
     Status.OUT_OF_BOUNDS: (

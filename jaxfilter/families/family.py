@@ -35,8 +35,8 @@ class Expectation(NamedTuple):
     log_likelihood: Float[Array, ""]
     # The expected log density of the states and the data, at any parameters.
     complete: Callable[[Params], Float[Array, ""]]
-    # The M step: values that raise it, for all but the names that are held.
-    maximise: Callable[[frozenset[str]], Params]
+    # The M step: values that raise it, for all but the names that are held. None asks for a search.
+    maximise: Callable[[frozenset[str]], Params] | None = None
 
 
 class Sample(NamedTuple):
@@ -128,6 +128,14 @@ class Family(Module):
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         """A `jf.Status` that says why the likelihood of `y` has no maximum, or OK."""
         return jnp.int32(Status.OK)
+
+    def is_degenerate(self, params: Params, y: Float[Array, "*N T n"]) -> Bool[Array, ""]:
+        """Whether a search ended where the likelihood has no bound. Any other end is preferred."""
+        return jnp.array(False)
+
+    def in_order(self, params: Params) -> Params:
+        """Of the parameters that give the same model, those to report."""
+        return params
 
     def readouts(self, params: Params) -> dict[str, Float[Array, "*T d"]]:
         """For `fit.components()`: the weights that give each named series from the state."""

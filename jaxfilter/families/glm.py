@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import one_of, real_array
 from jaxfilter.core.labels import as_table, index_of
-from jaxfilter.core.loops import PerStep, window
+from jaxfilter.core.loops import PerStep, all_rows, window
 from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.timeline import Timeline
@@ -17,7 +17,6 @@ from jaxfilter.core.types import Data
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.constraints import Precision
 from jaxfilter.families.family import Change, Columns, Family, Params, read_params
-from jaxfilter.gaussian.system import all_rows
 from jaxfilter.models.glm import KINDS, LinearGLM, Response
 from jaxfilter.models.linear import LinearGaussian
 

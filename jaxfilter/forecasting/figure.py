@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfilter.labelled import plots
-from jaxfilter.labelled.figures import drawable
+from jaxfilter.labelled.plots import drawable
 
 _MOST_SERIES, _MOST_ORIGINS = 4, 40
 # The model's dots lie over the naive forecast's rings, so both show where their scores are equal.

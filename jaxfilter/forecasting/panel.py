@@ -18,6 +18,7 @@ from jaxfilter.forecasting.members import Member, forecast_all
 from jaxfilter.labelled import frames
 from jaxfilter.labelled.aligning import following
 from jaxfilter.labelled.panels import Roles, by_series, split
+from jaxfilter.labelled.plots import MOST_PANELS
 from jaxfilter.labelled.tables import stacked
 
 MOST_FORECASTS = 50_000_000
@@ -118,7 +119,7 @@ class PanelFit(Mapping[Hashable, Member]):
         from jaxfilter.labelled import figures
 
         found = frames.Curves({}, {}, {})
-        for name in list(self)[: figures.MOST_PANELS]:
+        for name in list(self)[:MOST_PANELS]:
             own = frames.curves(self[name], coverage)
             first, found.estimates[str(name)] = next(iter(own.drawn.items()))
             found.data.update({str(name): x for n, x in own.data.items() if n == first})
@@ -203,7 +204,7 @@ class PanelForecast:
         """Those of the first 12 series."""
         from jaxfilter.labelled import figures
 
-        return figures.show(self.curves(coverage, figures.MOST_PANELS), coverage, len(self._fits))
+        return figures.show(self.curves(coverage, MOST_PANELS), coverage, len(self._fits))
 
     def curves(self, coverage: float, most: int) -> frames.Curves:
         found, columns = frames.Curves({}, {}, {}, is_forecast=True), self._columns(coverage)

@@ -16,10 +16,10 @@ from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.sharing import Observed
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.types import Data
-from jaxfilter.gaussian.system import System, all_rows
+from jaxfilter.gaussian.system import System
 
 
 def collapsed_if_possible(

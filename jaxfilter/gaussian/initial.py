@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend.batching import if_any
 from jaxfilter.core import linalg, loops
-from jaxfilter.gaussian.system import System, all_rows, loaded, times, variances
+from jaxfilter.core.loops import all_rows
+from jaxfilter.gaussian.system import System, loaded, times, variances
 
 
 class Start(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import with_derivative_of
 from jaxfilter.core import linalg, loops
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.gaussian import parallel, square_root
 from jaxfilter.gaussian.information import Sums
 from jaxfilter.gaussian.recursions import (
@@ -22,7 +22,7 @@ from jaxfilter.gaussian.recursions import (
     joined,
     mean_step,
 )
-from jaxfilter.gaussian.system import Steps, all_rows
+from jaxfilter.gaussian.system import Steps
 
 # With more outputs, an n × n matrix for each time step costs more than it saves.
 _MOST_JOINED = 64

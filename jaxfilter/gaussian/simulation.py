@@ -8,14 +8,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Save, Simulation
 from jaxfilter.core.types import Data, Time
 from jaxfilter.gaussian import smoothing
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.smoothing import Smoothed
-from jaxfilter.gaussian.system import System, all_rows, observe
+from jaxfilter.gaussian.system import System, observe
 
 
 def simulate(system: System, steps: int, key: PRNGKeyArray) -> Simulation:

@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal, dense
+from jaxfilter.core.loops import all_rows
 from jaxfilter.gaussian import backward, initial
 from jaxfilter.gaussian.backward import Visit, expected_outer
 from jaxfilter.gaussian.conditioning import condition, whitening
 from jaxfilter.gaussian.passes import Options
-from jaxfilter.gaussian.system import System, all_rows, observe, variances
+from jaxfilter.gaussian.system import System, observe, variances
 
 
 class Disturbance(NamedTuple):

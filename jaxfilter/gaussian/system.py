@@ -16,7 +16,7 @@ from jaxfilter.backend.operands import Operator, operator
 from jaxfilter.backend.sharing import until_last
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerStep, map_rows, over_time
+from jaxfilter.core.loops import PerStep, all_rows, map_rows, over_time
 from jaxfilter.core.matrices import Pattern
 from jaxfilter.core.pytree import Module, choose, replace, static
 
@@ -90,11 +90,6 @@ class Steps(Module):
     @property
     def state_noise(self) -> Float[Array, "d d"]:
         return loaded(self.G, self.Q) if self.moves.noise is None else self.moves.noise
-
-
-def all_rows(value: Any) -> Any:
-    """With a first axis for time, which has length 1 if `value` is constant."""
-    return value.rows if isinstance(value, PerStep) else jax.tree.map(lambda x: x[None], value)
 
 
 def variances(cov: Diagonal | Float[Array, "*T n n"]) -> Float[Array, "*T n"]:

@@ -6,7 +6,7 @@ L-BFGS with that estimate in place of its usual multiple of the identity.
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,23 @@ from jaxfilter.families.family import constraints_of, has_em
 from jaxfilter.inference.estimators import Estimator, Problem, by_gradient
 from jaxfilter.inference.minimise import MOST_MEASURED, Minimum, unmeasured
 from jaxfilter.inference.request import Request
-from jaxfilter.inference.searches import LONGEST_MOVE, Point, unvisited
+from jaxfilter.inference.searches import LONGEST_MOVE, Point, QuasiNewton, unvisited
 from jaxfilter.inference.ticks import tick
 from jaxfilter.methods.kalman import is_plain
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward
 
 Vector = Float[Array, " k"]
 
 _MEMORY = 30
 _QUIET_STEPS = 3
+_MOST_INNER_STEPS = 30
 
 
 class EM(Estimator):
-    """Expectation-maximisation, as the `optimizer` of `jf.fit`, for a family that has an M step.
+    """Expectation-maximisation, as the `optimizer` of `jf.fit`, in place of L-BFGS.
+
+    It suits `jf.LDS` and `jf.DynamicFactor`. For a `jf.HMM` or a `jf.MarkovSwitching` it is Baum
+    and Welch's method, with a numerical M step.
 
     Args:
         accelerate: Whether to extrapolate from the last steps. A step that would lower the
@@ -59,10 +64,12 @@ class EM(Estimator):
 
     def check(self, request: Request) -> None:
         family = request.likelihood.family
+        if isinstance(request.method, ForwardBackward):
+            return
         if family is None or not has_em(family):
             raise TypeError(
-                f"jf.EM needs a family with an M step, such as jf.LDS; {family or 'a function'} "
-                "has none, so leave out optimizer"
+                "jf.EM needs a family with an M step, such as jf.LDS, or a hidden Markov model; "
+                "leave out optimizer"
             )
         if not is_plain(request.method):
             raise ValueError(f"jf.EM runs its own smoother; leave out method={request.method}")
@@ -79,16 +86,26 @@ class EM(Estimator):
         def evaluate(x: Vector) -> tuple[Point, Vector]:
             tick(problem.ticket)
             params = space.constrain(x)
-            found = problem.likelihood.expectation(params)
-            gradient = jax.grad(lambda x: -found.complete(space.constrain(x)))(x)
-            step = space.unconstrain(params | found.maximise(held)) - x
-            return Point(x, -found.log_likelihood, gradient), step
+            found = problem.likelihood.expectation(params, problem.method)
+
+            def loss(x: Vector) -> Array:
+                return -found.complete(space.constrain(x))
+
+            if found.maximise is None:
+                gradient, better = _descended(loss, x, space.has_unit(x))
+            else:
+                gradient, better = (
+                    jax.grad(loss)(x),
+                    space.unconstrain(params | found.maximise(held)),
+                )
+            return Point(x, -found.log_likelihood, gradient), better - x
 
         def from_start(start: Vector) -> _Iteration:
             return self._iterate(evaluate, start, problem.observations, problem.used > 0)
 
         ends = lax.map(from_start, problem.starts)
-        best = jax.tree.map(lambda x: x[jnp.argmin(ends.best.value)], ends)
+        is_spurious = jax.vmap(problem.is_degenerate)(ends.best.x) | jnp.isinf(ends.best.value)
+        best = jax.tree.map(lambda x: x[jnp.lexsort((ends.best.value, is_spurious))[0]], ends)
         found, steps = unmeasured(best.best, best.done, best.history), ends.steps.sum(dtype="int32")
         if not self.finish:
             return found, steps
@@ -204,3 +221,24 @@ def _retreated(old: _Iteration, least: Float[Array, ""]) -> _Iteration:
     return choose(old.tries == 0, shorter, own)._replace(
         tries=old.tries + 1, stuck=stuck, done=done
     )
+
+
+def _descended(
+    loss: Callable[[Vector], Array], x: Vector, has_unit: Array
+) -> tuple[Vector, Vector]:
+    """The gradient at `x`, and the end of a short search from there."""
+    search = QuasiNewton(None, lambda value: 0 * value, has_unit)
+
+    def step(state: Any) -> Any:
+        count, progress, first = state
+        new = Point(progress.trial, *jax.value_and_grad(loss)(progress.trial))
+        progress, first = search.advance(progress, new), choose(count == 0, new, first)
+        expected = -progress.best.gradient @ (progress.trial - progress.best.x)
+        is_done = (count > 0) & (expected < 1e-4 * (first.value - progress.best.value))
+        return count + 1, progress._replace(done=progress.done | is_done), first
+
+    def going(state: Any) -> Array:
+        return (state[0] < _MOST_INNER_STEPS) & ~state[1].done
+
+    _, progress, first = lax.while_loop(going, step, (0, search.begin(x), unvisited(x)))
+    return first.gradient, progress.best.x

@@ -5,11 +5,12 @@ from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter.core.method import Method
 from jaxfilter.core.pytree import Module, internal
 from jaxfilter.core.types import Key
+from jaxfilter.families.family import Family
 from jaxfilter.inference.likelihood import Likelihood
 from jaxfilter.inference.minimise import Minimum, minimise
 from jaxfilter.inference.request import Request
@@ -28,6 +29,11 @@ class Problem(NamedTuple):
     likelihood: Likelihood
     method: Method
     ticket: Ticket  # for a step that does not call `loss`
+
+    def is_degenerate(self, x: Float[Array, " k"]) -> Bool[Array, ""]:
+        if (family := self.likelihood.family) is None:
+            return jnp.array(False)
+        return family.is_degenerate(self.space.constrain(x), self.likelihood.y)
 
 
 class Estimator(Module):
@@ -73,7 +79,10 @@ def by_gradient(
 ) -> tuple[Minimum, Int[Array, ""]]:
     loss, space, starts, used, terms, *_ = problem
     spacing = functools.partial(space.each, lambda parameter, x: parameter.spacing(x))
-    has_unit = space.each(lambda p, x: jnp.full(x.shape, p.has_unit), starts[0])
+    has_unit = space.has_unit(starts[0])
+    family = problem.likelihood.family
+    if family and type(family).is_degenerate is not Family.is_degenerate:
+        options["is_spurious"] = problem.is_degenerate
     return minimise(loss, starts, spacing, has_unit, terms, optimizer, max_steps, used, **options)
 
 

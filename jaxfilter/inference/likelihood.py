@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter import verbs
+from jaxfilter.arguments import specialised
 from jaxfilter.backend.branches import either
 from jaxfilter.backend.derivatives import only_derivative
 from jaxfilter.backend.staging import Staged
@@ -20,7 +21,10 @@ from jaxfilter.core.sequences import over_sequences
 from jaxfilter.core.status import first_among, first_failure
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Expectation, Family, Params, Shortcut, has_em
+from jaxfilter.markov import recursions
+from jaxfilter.markov.algebra import LOGS
 from jaxfilter.methods.kalman import is_plain
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward, arrays_of
 from jaxfilter.models.binding import bound
 
 # With more states, sequences gain more by sharing their covariances than that costs to compile.
@@ -72,7 +76,7 @@ class Likelihood(Module):
         model = self.unbound(params)
 
         def one(y: Data, covariates: Covariates, key: Key) -> Any:
-            return function(bound(model, covariates, y.dtype), y, key)
+            return function(specialised(bound(model, covariates, y.dtype), y.dtype), y, key)
 
         if self.is_pooled:
             return over_sequences(one, self.y, self.covariates, key)
@@ -86,7 +90,9 @@ class Likelihood(Module):
         values, statuses = self.each(one, params, key)
         return values.sum(), first_among(statuses)
 
-    def expectation(self, params: Params) -> Expectation:
+    def expectation(self, params: Params, method: Method | None = None) -> Expectation:
+        if isinstance(method, ForwardBackward):
+            return self._of_regimes(params, method)
         assert self.family is not None
         y, inputs = self.y, self.covariates.rows.get("u")
         both = (y, inputs) if self.is_pooled else jax.tree.map(lambda x: x[None], (y, inputs))
@@ -110,6 +116,24 @@ class Likelihood(Module):
         return either(
             shortcut.applies, shortcut.log_likelihood, in_general, params
         ), first_failure()
+
+    def _of_regimes(self, params: Params, method: ForwardBackward) -> Expectation:
+        def counts(model: Any, y: Data, _: Key) -> Any:
+            value, slopes, histories = method.run(recursions.score, model, y)
+            return value, (jax.tree.map(jnp.multiply, slopes, arrays_of(model, y)[0]), histories)
+
+        def logs(model: Any, y: Data, _: Key) -> Any:
+            chain, densities = arrays_of(model, y)
+            return jax.tree.map(LOGS.of, chain), LOGS.of_log(densities)
+
+        def complete(new: Params) -> Array:
+            terms = jax.tree.map(
+                lambda w, x: jnp.where(w > 0, w * x, 0).sum(), weights, self.each(logs, new, None)
+            )
+            return jnp.array(jax.tree.leaves(terms)).sum()
+
+        values, weights = self.each(counts, params, None)
+        return Expectation(values.sum(), complete)
 
     def _by_fishers_identity(self, params: Params) -> Float[Array, ""]:
         """The score is the gradient of the expected complete-data log-likelihood."""

@@ -82,11 +82,12 @@ def minimise(
     max_steps: int | Array,
     count: Int[Array, ""],
     finest: float = _RESOLUTION,
+    is_spurious: Callable[[Array], Array] | None = None,
 ) -> tuple[Minimum, Int[Array, ""]]:
     """The lowest minimum from the first `count` starts, and the evaluations spent.
 
     The function is a sum of `terms` terms, which sets its rounding error. A search stops when
-    it expects to gain less than `finest`.
+    it expects to gain less than `finest`. An end that `is_spurious` is kept only if all are.
     """
     size, eps = starts.shape[1], epsilon(starts)
     measured = size <= MOST_MEASURED
@@ -118,7 +119,15 @@ def minimise(
             found, x, basis = judge(point, hessian, tolerance, flat, blur)
         # Among equals, prefer one that converged.
         margin = tolerance * (found.converged.astype(int) - state.best.converged)
-        best = choose(point.value < state.best.point.value + margin, found, state.best)
+        is_better = point.value < state.best.point.value + margin
+        if is_spurious is not None:
+            new, old = (
+                is_spurious(point.x),
+                is_spurious(state.best.point.x) | ~state.best.point.is_finite,
+            )
+            is_better = jnp.where(new == old, is_better, old) & point.is_finite
+            stopped &= ~new
+        best = choose(is_better, found, state.best)
         total, steps = state.total + steps, state.steps + steps
         resume = ~found.converged & point.is_finite & stopped & (steps < max_steps)
         resume &= (state.resumptions < _MOST_RESUMPTIONS) & (optimizer is None)

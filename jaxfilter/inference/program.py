@@ -22,7 +22,7 @@ from jaxfilter.core.pytree import cast, choose
 from jaxfilter.core.status import Status, first_among, first_failure, has_result
 from jaxfilter.core.types import Key
 from jaxfilter.families.constraints import Bounded, Fixed, Unscaled
-from jaxfilter.families.family import Params
+from jaxfilter.families.family import Family, Params
 from jaxfilter.inference.estimators import Estimator, Problem
 from jaxfilter.inference.guesses import begin
 from jaxfilter.inference.implicit import implicitly
@@ -100,7 +100,7 @@ def run_fit(
         limits = {n: p for n, p in limits.items() if isinstance(p, Fixed | Bounded)}
         moving = Space(space.parameters | limits)
         x, value = implicitly(_loss, minimum, status == Status.OK, (likelihood, moving, held, key))
-        params, value, history = moving.constrain(x), -value, minimum.history
+        params, value, history = _reported(moving, likelihood.family, x), -value, minimum.history
     else:
         params, errors, steps = values_of(given.parameters), {}, jnp.int32(0)
         value, warning = likelihood.by_filter(params, method, key)
@@ -169,7 +169,10 @@ def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
     else:
         (minimum, steps), held = search(points, used, method), method
     minimum = minimum if estimator.is_random else minimum.polished()
-    params, (errors, correlation) = space.constrain(minimum.point.x), _errors(space, minimum)
+    params, (errors, correlation) = (
+        space.constrain(minimum.point.x),
+        _errors(space, likelihood.family, minimum),
+    )
     if correlation is None and shortcut and shortcut.standard_errors:
         usable = shortcut.applies & minimum.converged & (len(space.free) == len(params))
         errors = choose(usable, {n: shortcut.standard_errors(params)[n] for n in errors}, errors)
@@ -191,6 +194,9 @@ def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
     if likelihood.family is None and example.diffuse_states:
         damped = _gains_by_damping(build, points[0], minimum)
         warning = first_failure((damped, Status.DAMPED_DIFFUSE), (True, warning))
+    warning = first_failure(
+        (problem.is_degenerate(minimum.point.x), Status.DEGENERATE), (True, warning)
+    )
     return _Found(minimum, steps, held, warning, errors, correlation)
 
 
@@ -229,7 +235,15 @@ def _gains_by_damping(build: Callable[[Array], Model], start: Array, end: Minimu
     return (jnp.abs(jax.grad(damping)(start)) > 0).any() & (damping(end.point.x) < jnp.exp(-1))
 
 
-def _errors(space: Space, minimum: Minimum) -> tuple[Params, Float[Array, "n n"] | None]:
+def _reported(space: Space, family: Family | None, x: Float[Array, " k"]) -> Params:
+    """A value that the user holds has its place, so then nothing is reordered."""
+    params = space.constrain(x)
+    return family.in_order(params) if family and len(space.free) == len(params) else params
+
+
+def _errors(
+    space: Space, family: Family | None, minimum: Minimum
+) -> tuple[Params, Float[Array, "n n"] | None]:
     """Standard errors by the delta method, and the correlations of all the free entries.
 
     An error is NaN at a bound, and where the data do not determine a parameter.
@@ -239,7 +253,7 @@ def _errors(space: Space, minimum: Minimum) -> tuple[Params, Float[Array, "n n"]
         return {name: jnp.full_like(p.value, jnp.nan) for name, p in space.free.items()}, None
     void = minimum.flat | space.each(lambda p, *pieces: p.at_bound(*pieces), x, minimum.curvature)
     unravel = ravel_pytree(values_of(space.free))[1]
-    jacobians = jax.jacfwd(space.constrain)(x)
+    jacobians = jax.jacfwd(lambda x: _reported(space, family, x))(x)
     jacobian = jnp.vstack([jacobians[name].reshape(-1, len(x)) for name in space.free])
     # At a bound the Jacobian can vanish.
     unknown = ((jacobian != 0) & void).any(1) | (jacobian == 0).all(1) | ~minimum.converged

@@ -36,6 +36,7 @@ from jaxfilter.inference.uncertainty import (
 )
 from jaxfilter.inference.updating import Beside, reaching_ahead, with_more_rows
 from jaxfilter.models.binding import bound
+from jaxfilter.models.regimes.base import RegimeModel
 
 
 class Fit(Labelled):
@@ -309,6 +310,12 @@ class Fit(Labelled):
         responses = self.impulse_responses(whole_number("steps", steps) - 1, orthogonal=True)
         totals = jnp.cumsum(responses**2, 0)
         return totals / totals.sum(2, keepdims=True)
+
+    def regimes(self) -> Float[Array, "T K"]:
+        """For a model with regimes, the probability of each, given all the data."""
+        if not isinstance(model := self._model, RegimeModel):
+            raise TypeError("this model has no regimes, as jf.MarkovSwitching has")
+        return verbs.smooth(model, self.y, self.method, key=self.key, save="mean").regimes
 
     def residuals(self) -> Float[Array, "T n"]:
         """Standardised one-step errors. NaN for a value missing or spent on a diffuse state."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter.core.pytree import Module
 from jaxfilter.families.constraints import Fixed, Parameter
@@ -34,6 +34,9 @@ class Space(Module):
         """Join `function(parameter, *its pieces of the vectors)` over the free parameters."""
         pieces = [self.split(vector) for vector in vectors]
         return _join([function(p, *(piece[n] for piece in pieces)) for n, p in self.free.items()])
+
+    def has_unit(self, x: Float[Array, " k"]) -> Bool[Array, " k"]:
+        return self.each(lambda parameter, own: jnp.full(own.shape, parameter.has_unit), x)
 
     def constrain(self, x: Float[Array, " k"]) -> Params:
         values = {name: self.parameters[name].constrain(v) for name, v in self.split(x).items()}

@@ -8,6 +8,8 @@ import numpy as np
 from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.inference.auxiliary import Flag
 from jaxfilter.inference.diagnostics import Test
+from jaxfilter.markov.chains import stationary
+from jaxfilter.models.regimes.base import RegimeModel
 
 MOST_LISTED = 100
 _TITLES = {
@@ -76,6 +78,10 @@ def summarise(
         lines.append(
             "- at a bound, or not determined by the data" if is_measured else "- not measured"
         )
+    if isinstance(fit.model, RegimeModel) and np.ndim(fit.model.transition) == 2:
+        both = zip(fit.model.expected_durations, stationary(fit.model.transition), strict=True)
+        rows = [(str(k), f"{steps:.4g}", f"{share:.3f}") for k, (steps, share) in enumerate(both)]
+        lines += table(("regime", "expected duration", "long-run share"), rows, (17, 14))
     if tests:
         rows = [
             (_title(name), f"{t.statistic:.4g}", f"{t.p_value:.3f}", str(t.lags or ""))

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfilter.labelled import plots
-from jaxfilter.labelled.figures import MOST_PANELS
+from jaxfilter.labelled.plots import MOST_PANELS
 
 _MOST_CHAINS = 8
 

@@ -1,8 +1,5 @@
 """The figure of a result: a panel for each thing that it estimates."""
 
-import textwrap
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,11 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfilter.labelled import plots
+from jaxfilter.labelled import plots, regimes
 from jaxfilter.labelled.frames import Curves, curves
-from jaxfilter.text import printable
+from jaxfilter.labelled.plots import drawable, panels
 
-MOST_PANELS = 12
 # A forecast is drawn after at most this many times its own length of data, or it would be a speck.
 _HISTORY, _LEAST_HISTORY = 8, 60
 # The share of an adaptive path's rows that may run off its panel.
@@ -34,6 +30,11 @@ def show(found: Curves, coverage: float, total: int = 0) -> Figure:
 
 def draw(found: Curves, coverage: float, total: int = 0, make: Any = Figure) -> Figure:
     """`found` may be the first few of a `total`."""
+    if found.regimes is not None:
+        series = found.data | {name: x["mean"] for name, x in found.estimates.items()}
+        return regimes.plot(
+            series, found.regimes.to_numpy(), found.regimes.index, found.title, make
+        )
     names = [name for name in found.data if name not in found.drawn] + list(found.drawn)
     with panels(max(len(names), total), make, found.title) as (figure, column):
         for name, axes in zip(names, column, strict=False):
@@ -44,28 +45,6 @@ def draw(found: Curves, coverage: float, total: int = 0, make: Any = Figure) -> 
         if column[0].get_legend_handles_labels()[0][1:]:
             plots.legend_above(column[0])
     return figure
-
-
-@contextmanager
-def panels(count: int, make: Any, title: str = "") -> Iterator[tuple[Figure, list[Axes]]]:
-    shown = min(count, MOST_PANELS)
-    with plots.style():
-        figure = make(figsize=(9, 2 + 1.6 * shown))
-        lines = textwrap.wrap(printable(title), 80, max_lines=2)
-        if lines := lines + [f"The first {shown} of {count:,}"] * (count > shown):
-            figure.suptitle("\n".join(lines), x=0.01, ha="left")
-        yield figure, list(figure.subplots(shown, squeeze=False)[:, 0])
-
-
-def drawable(rows: Any) -> Any:
-    """With an index that has a place on an axis, and no infinite band."""
-    if isinstance(rows.index, pd.PeriodIndex):
-        rows = rows.to_timestamp()
-    elif rows.index.inferred_type == "date":
-        rows = rows.set_axis(pd.DatetimeIndex(rows.index))
-    elif rows.index.dtype.kind not in "iufM":
-        rows = rows.reset_index(drop=True)
-    return rows.replace([np.inf, -np.inf], np.nan)
 
 
 def _panel(

@@ -19,6 +19,7 @@ from jaxfilter.families.glm import DynamicGLM
 from jaxfilter.inference.result import Fit
 from jaxfilter.labelled.aligning import following
 from jaxfilter.models.binding import bound
+from jaxfilter.models.regimes.hmm import Discrete
 from jaxfilter.monitor.running import Assessments
 
 
@@ -30,6 +31,7 @@ class Curves(NamedTuple):
     data: dict[str, pd.Series]  # observations, by the name of the estimate that is in their units
     others: dict[str, Any]  # columns that are not drawn
     is_forecast: bool = False
+    regimes: pd.DataFrame | None = None  # the probability of each
     # The rest is for the figure alone.
     title: str = ""
     legend: str = "Estimate"
@@ -45,11 +47,18 @@ class Curves(NamedTuple):
 
 def to_frame(result: Any, coverage: float) -> pd.DataFrame:
     found = curves(result, coverage)
+    if found.regimes is not None:
+        parts = [_joined(found)] if found.data or found.estimates else []
+        return pd.concat([*parts, found.regimes.add_prefix("regime_")], axis=1)
     if isinstance(result, Moments):
         if len(found.estimates) == 1:
             return next(iter(found.estimates.values()))
         whole = pd.concat(found.estimates, axis=1).swaplevel(axis=1)
         return whole[list(whole.columns.unique(0))]
+    return _joined(found)
+
+
+def _joined(found: Curves) -> pd.DataFrame:
     is_one = len(found.data) == 1
     columns = {"data" if is_one else f"{name}_data": x for name, x in found.data.items()}
     for name, frame in found.estimates.items():
@@ -108,7 +117,9 @@ def _(result: Moments, coverage: float) -> Curves:
         name: pd.DataFrame({field: x[name] for field, x in columns.items()}, index)
         for name in columns["mean"]
     }
-    return Curves(estimates, _data(labels, list(estimates)), {}, labels.is_forecast)
+    chances = getattr(result, "regimes", None)
+    chances = None if chances is None else pd.DataFrame(np.asarray(chances), index)
+    return Curves(estimates, _data(labels, list(estimates)), {}, labels.is_forecast, chances)
 
 
 @register
@@ -163,8 +174,13 @@ def _of_fit(fit: Fit, coverage: float) -> Curves:
     model = bound(fit.model, fit.covariates, fit.y.dtype)
     states = verbs.smooth(model, fit.y, fit.method, key=fit.key, save="var", quantiles=levels)
     index = index_for(labels, len(fit.y))
-    estimates = {name: x.set_axis(index) for name, x in _curves(states, coverage).estimates.items()}
-    return Curves(estimates, _data(labels, list(_entries(fit.y, labels.series, "y"))), {})
+    found = _curves(states, coverage)
+    estimates = {
+        n: x.set_axis(index) for n, x in found.estimates.items() if not isinstance(model, Discrete)
+    }
+    own = labels.series or (labels.name,) * bool(labels.name)
+    chances = None if found.regimes is None else found.regimes.set_axis(index)
+    return Curves(estimates, _data(labels, list(_entries(fit.y, own, "y"))), {}, regimes=chances)
 
 
 @register

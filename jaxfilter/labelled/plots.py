@@ -1,6 +1,8 @@
 """The look that all figures share, and the marks that they are made of."""
 
-from contextlib import AbstractContextManager
+import textwrap
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import matplotlib.style
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfilter.text import printable, shortened
@@ -18,6 +21,7 @@ FORECAST = "#D55E00"
 FILTERED = "#E69F00"
 DATA = "#3A3A3A"
 
+MOST_PANELS = 12
 # More marks than this are finer than the pixels.
 _MAX_MARKS = 4_000
 _STYLE = {
@@ -47,6 +51,28 @@ def style() -> AbstractContextManager[None]:
     return matplotlib.style.context(["default", _STYLE])
 
 
+@contextmanager
+def panels(count: int, make: Any, title: str = "") -> Iterator[tuple[Figure, list[Axes]]]:
+    shown = min(count, MOST_PANELS)
+    with style():
+        figure = make(figsize=(9, 2 + 1.6 * shown))
+        lines = textwrap.wrap(printable(title), 80, max_lines=2)
+        if lines := lines + [f"The first {shown} of {count:,}"] * (count > shown):
+            figure.suptitle("\n".join(lines), x=0.01, ha="left")
+        yield figure, list(figure.subplots(shown, squeeze=False)[:, 0])
+
+
+def drawable(rows: Any) -> Any:
+    """With an index that has a place on an axis, and no infinite band."""
+    if isinstance(rows.index, pd.PeriodIndex):
+        rows = rows.to_timestamp()
+    elif rows.index.inferred_type == "date":
+        rows = rows.set_axis(pd.DatetimeIndex(rows.index))
+    elif rows.index.dtype.kind not in "iufM":
+        rows = rows.reset_index(drop=True)
+    return rows.replace([np.inf, -np.inf], np.nan)
+
+
 def label(text: object) -> str:
     """Return a user's text in a form that fits a title."""
     return shortened(printable(str(text)), 60)
@@ -73,23 +99,23 @@ def points(axes: Axes, values: pd.Series, **options: Any) -> None:
     """Draw observations as dots, which show the gaps and the values alone between two gaps."""
     size = float(np.clip(50 / np.sqrt(max(len(values), 1)), 1.0, 4.0))
     look: dict[str, Any] = {"marker": "o", "color": DATA, "ms": size, "mew": 0, "zorder": 3}
-    axes.plot(_times(values), values, linestyle="none", **look | options)
+    axes.plot(times_of(values), values, linestyle="none", **look | options)
 
 
 def line(axes: Axes, values: pd.Series, **options: Any) -> None:
     look: dict[str, Any] = {"color": DATA, "linewidth": 0.7, "alpha": 0.6}
-    axes.plot(_times(values), values, **look | options)
+    axes.plot(times_of(values), values, **look | options)
 
 
 def rules(axes: Axes, rows: pd.DataFrame, **options: Any) -> None:
     """Draw a line of the panel's full height at the time of each row."""
     look: dict[str, Any] = {"color": FORECAST, "linewidth": 1.6, "zorder": 1.9}
-    axes.vlines(_times(rows), 0, 1, transform=axes.get_xaxis_transform(), **look | options)
+    axes.vlines(times_of(rows), 0, 1, transform=axes.get_xaxis_transform(), **look | options)
 
 
 def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **options: Any) -> None:
     """Draw the column ``name`` in the band from ``name_lower`` to ``name_upper``, if any."""
-    times, mean = _times(frame), frame[name].to_numpy()
+    times, mean = times_of(frame), frame[name].to_numpy()
     if f"{name}_lower" not in frame:
         axes.plot(times, mean, "o" if len(frame) == 1 else "-", color=color, ms=4, **options)
         return
@@ -104,6 +130,6 @@ def line_with_band(axes: Axes, frame: pd.DataFrame, name: str, color: str, **opt
     axes.fill_between(times[starts], lower, upper, color=color, alpha=0.22, linewidth=0)
 
 
-def _times(rows: pd.Series | pd.DataFrame) -> np.ndarray:
+def times_of(rows: pd.Series | pd.DataFrame) -> np.ndarray:
     index = rows.index
     return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()

@@ -15,7 +15,7 @@ from jaxfilter.backend.sharing import Observed, until_last, with_shared_gaps
 from jaxfilter.core import loops
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
@@ -26,7 +26,7 @@ from jaxfilter.gaussian.collapse import collapsed_if_possible
 from jaxfilter.gaussian.filtering import Augmented, Filtered
 from jaxfilter.gaussian.passes import Options
 from jaxfilter.gaussian.simulation import posterior_path
-from jaxfilter.gaussian.system import System, all_rows, observe, without_padding
+from jaxfilter.gaussian.system import System, observe, without_padding
 from jaxfilter.methods.gate import read_gate, with_gate
 from jaxfilter.models.linear import LinearGaussian, as_system
 

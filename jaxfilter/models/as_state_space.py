@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.loops import PerStep, over_time
+from jaxfilter.core.loops import PerStep, all_rows, over_time
 from jaxfilter.core.model import PROPER_PRIOR
 from jaxfilter.core.pytree import cast, replace
 from jaxfilter.core.types import State, Time
@@ -16,7 +16,7 @@ from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
 from jaxfilter.dist.stack import Stack
 from jaxfilter.dist.univariate import Normal
-from jaxfilter.gaussian.system import System, all_rows
+from jaxfilter.gaussian.system import System
 from jaxfilter.models.state_space import StateSpace
 
 Laws = tuple[Distribution, ...]

@@ -1,9 +1,11 @@
 """From a model whose functions take u or dt to one that needs only t."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxfilter.backend.tracing import full_precision
@@ -18,6 +20,8 @@ from jaxfilter.dist.univariate import Normal
 from jaxfilter.models.driven import Driven, full
 from jaxfilter.models.linear import LinearGaussian
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.regimes.base import RegimeModel, read_transition
+from jaxfilter.models.regimes.switching import Switching
 from jaxfilter.models.sde import LinearSDE
 from jaxfilter.models.state_space import StateSpace
 from jaxfilter.models.transitions import Simulator, leading_examples, settled
@@ -25,6 +29,17 @@ from jaxfilter.models.transitions import Simulator, leading_examples, settled
 
 @full_precision
 def bound(model: Any, covariates: Covariates, dtype: Any) -> Any:
+    if isinstance(model, RegimeModel):
+        model, names = _with_parts(bound, model, covariates, dtype)
+        if not callable(model.transition):
+            return model
+        matrices = (
+            covariates.over_time(lambda **row: full("", model.transition(**row)), names)
+            if names
+            else model.transition()
+        )
+        regimes = len(model.parts) if isinstance(model, Switching) else None
+        return replace(model, transition=read_transition(matrices, model.initial, regimes))
     if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
         return _with_laws(model, bound(model.linear, covariates, dtype))
     if not isinstance(model, Model) or not (covariates.rows or isinstance(model, Driven)):
@@ -47,6 +62,14 @@ def bound(model: Any, covariates: Covariates, dtype: Any) -> Any:
 
 def frozen(model: Any, covariates: Covariates, dtype: Any) -> Any:
     """Still a function of u and dt, but with all its numbers as leaves."""
+    if isinstance(model, RegimeModel):
+        model, names = _with_parts(frozen, model, covariates, dtype)
+        if not names:
+            return model
+        return replace(
+            model,
+            transition=covariates.frozen(lambda **row: full("", model.transition(**row)), names),
+        )
     if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
         return replace(model, linear=frozen(model.linear, covariates, dtype))
     model, wanted = _with_wants(model, covariates, dtype)
@@ -78,6 +101,17 @@ def frozen(model: Any, covariates: Covariates, dtype: Any) -> Any:
 
 def before_any_step(model: Any) -> Any:
     """A model with the same prior that needs neither u nor dt, for the start of a stream."""
+    if isinstance(model, RegimeModel):
+        if callable(model.transition) and model.initial is None:
+            raise ValueError(
+                "a stationary chain depends on u or dt here, so a stream needs initial"
+            )
+        A = (
+            np.eye(model.regimes, dtype=model.dtype)
+            if callable(model.transition)
+            else model.transition
+        )
+        return replace(model, transition=A, parts=tuple(map(before_any_step, model.parts)))
     if isinstance(model, LinearNonGaussian) and isinstance(model.linear, Driven):
         return _with_laws(model, before_any_step(model.linear))
     if isinstance(model, Driven):
@@ -99,17 +133,47 @@ def before_any_step(model: Any) -> Any:
 
 def _with_wants(model: Any, covariates: Covariates, dtype: Any) -> tuple[Any, dict[str, Any]]:
     """A model that has functions, and what each of them takes. All that is given must be used."""
+    model, wanted, used = _wants(model, covariates, dtype)
+    _refuse_unused(covariates, used)
+    return model, wanted
+
+
+def _wants(model: Any, covariates: Covariates, dtype: Any) -> tuple[Any, dict[str, Any], set[str]]:
     if not isinstance(model, Driven | StateSpace | LinearGaussian | LinearNonGaussian):
         model = model.as_state_space(dtype)
-    functions = getattr(model, "functions", {})
+    functions = getattr(getattr(model, "linear", model), "functions", {})
     wanted = {name: covariates.wanted_by(name, *pair) for name, pair in functions.items()}
     used = {key for keys in wanted.values() for key in keys}
-    for key in covariates.rows.keys() - used - ({"dt"} if isinstance(model, LinearSDE) else set()):
+    return model, wanted, used | ({"dt"} if isinstance(model, LinearSDE) else set())
+
+
+def _refuse_unused(covariates: Covariates, used: set[str]) -> None:
+    for key in covariates.rows.keys() - used:
         raise TypeError(
             f"{ARGUMENTS[key]} is given, but no function of the model has a further parameter "
             f"named {key}"
         )
-    return model, wanted
+
+
+def _with_parts(
+    change: Callable[..., Any], model: RegimeModel, covariates: Covariates, dtype: Any
+) -> tuple[Any, tuple[str, ...]]:
+    """Each part is changed with just what it takes. Also gives what the transition takes."""
+    names = (
+        covariates.wanted_by("transition", model.transition, 0)
+        if callable(model.transition)
+        else ()
+    )
+    parts, used = [], set(names)
+    for part in model.parts:
+        own = _wants(part, covariates, dtype)[2] if covariates.rows else set()
+        rows = {key: x for key, x in covariates.rows.items() if key in own}
+        is_plain = not rows and not isinstance(part, Driven)
+        part = part.specialised(dtype) if is_plain and isinstance(part, StateSpace) else part
+        parts.append(part if is_plain else change(part, replace(covariates, rows=rows), dtype))
+        used |= own
+    _refuse_unused(covariates, used)
+    return replace(model, parts=tuple(parts)), names
 
 
 def _with_functions(model: StateSpace, functions: dict[str, Any]) -> StateSpace:

@@ -24,6 +24,10 @@ class History(NamedTuple):
     parents: Int[Array, "T n"]
     logs: Any = None  # the log weights, (T, n)
 
+    def after(self, first: "History") -> "History":
+        """With the cloud of x₀ in front."""
+        return jax.tree.map(lambda one, rows: jnp.concatenate([one[None], rows]), first, self)
+
 
 def trace_back(
     history: History,

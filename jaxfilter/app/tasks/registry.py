@@ -37,6 +37,7 @@ TASKS = {
         Task("decompose", "Split series into trend, season and noise, and forecast."),
         Task("forecast", "Fit related series together, fill gaps and forecast."),
         Task("nowcast", "Estimate a late series from timely ones, with the news."),
+        Task("regimes", "Find regimes, such as recessions, and shade them."),
         Task("volatility", "Estimate the changing volatility of prices or returns."),
         Task("variance", "Smooth the changing variance of a signal."),
         Task("background", "Remove a periodic background from every channel."),

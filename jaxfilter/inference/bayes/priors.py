@@ -102,15 +102,13 @@ def for_chains(space: Space, start: Params) -> tuple[Space, Float[Array, " k"]]:
 
 
 def log_jacobian(space: Space, x: Float[Array, " k"]) -> Float[Array, ""]:
-    """Up to a constant. A covariance matrix counts each entry of one triangle."""
+    """Up to a constant, as a symmetric matrix or a row that sums to 1 has entries to spare."""
 
     def of_one(parameter: Parameter, free: Array) -> Array:
         if type(parameter) in _ELEMENTWISE:
             return jnp.log(jnp.abs(jax.jvp(parameter.constrain, (free,), (free**0,))[1]))
-        slopes = jax.jacfwd(parameter.constrain)(free).reshape(-1, free.size)
-        if len(slopes) > free.size:
-            slopes = slopes[np.tri(len(parameter.value), dtype=bool).ravel()]
-        return jnp.linalg.slogdet(slopes)[1]
+        slopes = jax.jacfwd(parameter.constrain)(free).reshape(parameter.value.size, free.size)
+        return jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(slopes, mode="r")))).sum()
 
     return space.each(of_one, x).sum()
 

@@ -13,11 +13,11 @@ from jaxfilter.backend.derivatives import jvp_of_moving
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.results import Save
 from jaxfilter.core.types import Data
-from jaxfilter.gaussian.system import System, all_rows
+from jaxfilter.gaussian.system import System
 from jaxfilter.methods.kalman import Kalman, lean
 from jaxfilter.models.glm import Response, Values
 

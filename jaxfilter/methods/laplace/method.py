@@ -9,14 +9,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import linalg, loops, weighted
 from jaxfilter.core.checks import whole_number
-from jaxfilter.core.loops import PerStep
+from jaxfilter.core.loops import PerStep, all_rows
 from jaxfilter.core.method import Method, with_future
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure, first_of
 from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.gaussian.filtering import Augmented
-from jaxfilter.gaussian.system import System, all_rows
+from jaxfilter.gaussian.system import System
 from jaxfilter.methods.laplace.approximation import (
     EXACT,
     LONGEST_STEP,

@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.tracing import came_from_diag
-from jaxfilter.core import circle, loops
+from jaxfilter.core import circle
 from jaxfilter.core.checks import whole_number
 from jaxfilter.core.diagonal import Diagonal
 from jaxfilter.core.loops import PerStep
@@ -23,10 +23,10 @@ from jaxfilter.core.status import Status, first_failure, first_of
 from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.transformed import Transformed
-from jaxfilter.gaussian import recursions
+from jaxfilter.gaussian import step as kalman
 from jaxfilter.gaussian.filtering import Filtered
-from jaxfilter.gaussian.information import Innovations
-from jaxfilter.gaussian.system import Steps, System, as_covariance, observe
+from jaxfilter.gaussian.step import Gaussian
+from jaxfilter.gaussian.system import Steps, System, as_covariance
 from jaxfilter.methods.gate import read_gate, with_gate
 from jaxfilter.methods.general import GeneralMethod
 from jaxfilter.methods.kalman import Kalman, lean
@@ -37,17 +37,12 @@ _MOST_ITERATIONS = 1000
 _SIMULATED = "a jf.Simulator has no moments to linearise; use jf.Particle or jf.Ensemble"
 
 
-class Gaussian(NamedTuple):
-    mean: Float[Array, " d"]
-    cov: Float[Array, "d d"]
-
-
-class _Approximation(NamedTuple):
+class Approximation(NamedTuple):
     state: Gaussian
     has_variances: Bool[Array, ""]
 
 
-class _Linearised(GeneralMethod):
+class Linearised(GeneralMethod):
     _: KW_ONLY
     iterations: int = static(default=1)
     gate: float | None = static(default=None)
@@ -70,7 +65,7 @@ class _Linearised(GeneralMethod):
     def _fit(self, function: Noisy, mean: Array, cov: Array) -> Affine:
         """The affine function that stands for `function` about this Gaussian."""
 
-    def start(self, model: StateSpace, key: Key) -> _Approximation:
+    def start(self, model: StateSpace, key: Key) -> Approximation:
         mean, cov = self._moments(model.initial, model.dtype)
         noise = (
             model.transition_law(mean, jnp.int32(0))
@@ -79,44 +74,38 @@ class _Linearised(GeneralMethod):
         )
         laws = model.initial, noise, model.observe(mean, jnp.int32(0))
         finite = jnp.all(jnp.array([law.has_variance() for law in laws]))
-        return _Approximation(Gaussian(mean, cov), finite)
+        return Approximation(Gaussian(mean, cov), finite)
 
     def step(
-        self, model: StateSpace, belief: _Approximation, y: Observation, t: Time
-    ) -> tuple[_Approximation, Estimate]:
+        self, model: StateSpace, belief: Approximation, y: Observation, t: Time
+    ) -> tuple[Approximation, Estimate]:
         return self._advance(model, belief, y, t)[:2]
 
     def _advance(
-        self, model: StateSpace, belief: _Approximation, y: Observation, t: Time
-    ) -> tuple[_Approximation, Estimate, dict[str, Any]]:
+        self, model: StateSpace, belief: Approximation, y: Observation, t: Time
+    ) -> tuple[Approximation, Estimate, dict[str, Any]]:
         """Also returns the linear system of this time step."""
-        transition = self._linearised_transition(model, belief.state, t)
+        transition = self.linearised_transition(model, belief.state, t)
 
         def laid_out(observation: dict[str, Any]) -> Steps:
-            system = _system(belief.state, transition | observation)
-            return loops.at_step(observe(system, y[None], ~jnp.isnan(y[None])).prepared(), 0)
+            return kalman.laid_out(_system(belief.state, transition | observation), y)
 
-        step = laid_out({"H": None, "R": Diagonal(jnp.ones_like(y))})
-        (mean,) = recursions.predict_means(step, (belief.state.mean[:, None],))
-        predicted = Gaussian(mean[:, 0], recursions.predict(step, belief.state.cov))
+        predicted = kalman.predict(
+            laid_out({"H": None, "R": Diagonal(jnp.ones_like(y))}), belief.state
+        )
 
-        def update(about: Gaussian) -> tuple[Gaussian, Innovations, dict[str, Any]]:
+        def update(about: Gaussian) -> tuple[Gaussian, Filtered, dict[str, Any]]:
             """The prediction is updated once, whichever point the observation is made linear at."""
             value, H, R = self._linearised_observation(model, about, t)
             if (periods := model.observe(about.mean, t).periods) is not None:
                 value = circle.nearest(value, jnp.where(jnp.isnan(y), value, y), periods)
             observation = {"H": H, "d": value - (H * about.mean).sum(1), "R": _as_noise(R)}
-            step = laid_out(observation)
-            cov, gains = recursions.update(step, predicted.cov)
-            (mean,), (errors,) = recursions.update_means(step, gains, (predicted.mean[:, None],))
-            precisions = jnp.where(step.observed & (gains.precision == 0), jnp.nan, gains.precision)
-            return Gaussian(mean[:, 0], cov), Innovations.plain(errors, precisions), observation
+            return *kalman.update(laid_out(observation), predicted), observation
 
         about = predicted
         if more := self.iterations - 1:
             about = lax.scan(lambda about, _: (update(about)[0], None), about, length=more)[0]
-        state, innovations, observation = update(about)
-        filtered = Filtered(innovations, jnp.zeros(len(y), bool), None)
+        state, filtered, observation = update(about)
         term = filtered.sums().log_likelihood()
         extras = {"residuals": filtered.residuals(), "log_likelihoods": term}
         return (
@@ -125,7 +114,7 @@ class _Linearised(GeneralMethod):
             transition | observation,
         )
 
-    def _linearised_transition(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Any]:
+    def linearised_transition(self, model: StateSpace, state: Gaussian, t: Time) -> dict[str, Any]:
         """The transition is a function of the state and the noise together."""
         (mean, cov), size = state, model.state_size
         if (law := model.transition_law) is not None:
@@ -172,7 +161,7 @@ class _Linearised(GeneralMethod):
         return value, _sandwich(slope, spread) + misfit
 
     def predict_observation(
-        self, model: StateSpace, belief: _Approximation, t: Time, levels: tuple[float, ...]
+        self, model: StateSpace, belief: Approximation, t: Time, levels: tuple[float, ...]
     ) -> tuple[Array, Array]:
         value, H, R = self._linearised_observation(model, belief.state, t)
         return value, _sandwich(H, belief.state.cov) + R
@@ -191,18 +180,18 @@ class _Linearised(GeneralMethod):
         """The time-varying linear system that the filter ran on."""
         general = self.prepare(model, y.dtype)
 
-        def step(belief: _Approximation, now: tuple[Observation, Time]) -> Any:
+        def step(belief: Approximation, now: tuple[Observation, Time]) -> Any:
             return self._advance(general, belief, *now)[::2]
 
         first = self.start(general, None)
         last, arrays = lax.scan(step, first, (y, jnp.arange(len(y), dtype=jnp.int32)))
         return _system(first.state, {n: PerStep(x) for n, x in arrays.items()}), self.status(last)
 
-    def status(self, belief: _Approximation) -> Int[Array, ""]:
+    def status(self, belief: Approximation) -> Int[Array, ""]:
         return first_failure((~belief.has_variances, Status.NO_VARIANCE))
 
 
-class Extended(_Linearised):
+class Extended(Linearised):
     """The extended Kalman filter and smoother. Jacobians, in the noise too, come from autodiff.
 
     Args:
@@ -220,7 +209,7 @@ class Extended(_Linearised):
         return by_slope(function, mean, cov)
 
 
-class Unscented(_Linearised):
+class Unscented(Linearised):
     """The unscented Kalman filter and smoother, with sigma points over the state and the noise.
 
     Args:

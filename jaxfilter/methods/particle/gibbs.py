@@ -70,9 +70,7 @@ def conditional_smc(
 
     cloud = Cloud.first(first, jnp.zeros(n, y.dtype), key)
     last, (history, terms) = loops.scan(step, cloud, loops.PerStep((y, reference[1:])), len(y))
-    history = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), History(first, cloud.parents), history
-    )
+    history = history.after(History(first, cloud.parents))
     return backward.trace_back(
         history, independent_draws(last.key, last.weights.logs, ())
     ), terms.sum()

@@ -1,7 +1,6 @@
 """`jf.RaoBlackwell`: the mixture Kalman filter (Chen and Liu 2000)."""
 
 import functools
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxfilter.backend.batching import if_any, vectorised
-from jaxfilter.backend.derivatives import jvp_of_moving, only_derivative
+from jaxfilter.backend.derivatives import jvp_of_moving
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.checks import flag, whole_number
@@ -18,21 +17,22 @@ from jaxfilter.core.driver import scan
 from jaxfilter.core.method import Method
 from jaxfilter.core.pytree import cast, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
-from jaxfilter.core.status import Status, first_of
+from jaxfilter.core.status import Status
 from jaxfilter.core.types import Data, Key, Observation, Time
 from jaxfilter.gaussian import filtering, mixtures
 from jaxfilter.gaussian.filtering import Augmented
 from jaxfilter.methods.kalman import Kalman, lean
-from jaxfilter.methods.rao_blackwell import mixing
+from jaxfilter.methods.rao_blackwell import mixing, paths
 from jaxfilter.methods.rao_blackwell.conditional import Conditional
+from jaxfilter.methods.rao_blackwell.switching import SwitchingParticles
 from jaxfilter.models.linear import LinearGaussian, as_system
 from jaxfilter.models.non_gaussian import LinearNonGaussian
+from jaxfilter.models.regimes.switching import Switching
 from jaxfilter.smc import feynman_kac
 from jaxfilter.smc.backward import History, trace_back
 from jaxfilter.smc.feynman_kac import MOST_PARTICLES, Cloud, tempered_resampling
 from jaxfilter.smc.resampling import ancestors
 
-_PATHS_AT_ONCE = 50
 _SCORE_PATHS = 16
 
 
@@ -44,7 +44,7 @@ class _KalmanCloud(NamedTuple):
 
 
 class RaoBlackwell(Method):
-    """`n` particles, each a Kalman filter with its own history of noise variances.
+    """`n` particles, each a Kalman filter with its own history of noise variances or regimes.
 
     Args:
         n: How many particles.
@@ -138,35 +138,12 @@ class RaoBlackwell(Method):
     def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
         model = self.prepare(model, y.dtype)
         latents, total, status = _draw_paths(self, model, y, key, self.paths)
-        each_save = Save("cov" if save.moments == "cov" else "var", (), save.readout)
-
-        def along(path: Array) -> tuple[Result, Array]:
-            system, log_prob = model.along(path)
-            smoothed = self._kalman.smooth(system, y, None, each_save)
-            return smoothed, smoothed.log_likelihood + log_prob
-
-        size = math.gcd(self.paths, _PATHS_AT_ONCE)
-        each, joint = lax.map(along, lax.stop_gradient(latents), batch_size=size)
-        # The weights are equal, but a gradient must know how each path's chance would change.
-        weights = jax.nn.softmax(only_derivative(joint))
-
-        def describe(now: tuple[Array, Array]) -> dict[str, Any]:
-            covs = now[1] if now[1].ndim == 3 else jax.vmap(jnp.diag)(now[1])
-            return save.fields(*mixtures.summary(now[0], covs, weights, save.levels))
-
-        spreads = each.var if each.cov is None else each.cov
-        fields = lax.map(describe, (each.mean.swapaxes(0, 1), spreads.swapaxes(0, 1)))
-        return save.result(fields, total, first_of(each.status.max(), status), gaussian=False)
+        return paths.smooth(model.along, latents, y, save, self.square_root, total, status)[0]
 
     def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:
         model, (filtering, sampling) = self.prepare(model, y.dtype), jax.random.split(key)
         latents, _, status = _draw_paths(self, model, y, filtering, n, "multinomial")
-        states, own = lax.map(
-            lambda pair: self._kalman.sample(model.along(pair[0])[0], y, 1, pair[1]),
-            (jax.random.permutation(sampling, latents), jax.random.split(sampling, n)),
-            batch_size=math.gcd(n, _PATHS_AT_ONCE),
-        )
-        return states[:, 0], first_of(own.max(), status)
+        return paths.sample(model.along, latents, y, sampling, self.square_root, status)
 
     @property
     def _kalman(self) -> Kalman:
@@ -178,13 +155,20 @@ class RaoBlackwell(Method):
     def fallback(self, status: Status) -> Method | None:
         return self._kalman.fallback(status) and replace(self, square_root=True)
 
+    def for_model(self, model: Any, dtype: Any) -> Any:
+        is_switching = isinstance(model, Switching)
+        return SwitchingParticles(self.n, self.paths, self.square_root) if is_switching else self
+
     def check(self, model: Any, streaming: bool) -> None:
-        if isinstance(model, LinearNonGaussian):
+        if isinstance(model, Switching):
+            self.for_model(model, None).check(model, streaming)
+        elif isinstance(model, LinearNonGaussian):
             for law in (*model.transition_noise, *model.observation_noise):
                 mixing.check(law)
         elif not isinstance(model, LinearGaussian):
             raise TypeError(
-                f"jf.RaoBlackwell needs a jf.LinearNonGaussian; got {type(model).__name__}"
+                f"jf.RaoBlackwell needs a jf.LinearNonGaussian or a jf.Switching; "
+                f"got {type(model).__name__}"
             )
         else:
             LinearNonGaussian(model)  # raises unless Q and R are diagonal

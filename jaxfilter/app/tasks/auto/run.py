@@ -21,6 +21,7 @@ from jaxfilter.forecasting.fitting import fitted
 from jaxfilter.forecasting.panel import PanelFit
 from jaxfilter.labelled import figures
 from jaxfilter.labelled.panels import Roles
+from jaxfilter.labelled.plots import MOST_PANELS
 from jaxfilter.labelled.tables import stacked
 
 _FIGURE, _FIT = "figure.png", "fit.json"
@@ -50,7 +51,7 @@ def run(config: AutoConfig, reserve: Reserve) -> Report:
         records[str(name)]["refusal"] = reason
     refusals = {name: f"{x}; the earlier fit is kept" for name, x in fits.refusals.items()}
     records |= {str(name): {"status": "failed", "message": x} for name, x in failures.items()}
-    shown = ahead.curves(config.coverage, figures.MOST_PANELS)
+    shown = ahead.curves(config.coverage, MOST_PANELS)
     only = next(iter(fits.values())) if len(records) == 1 else fits
     return Report(
         lines=_lines(fits, future),

@@ -29,7 +29,7 @@ def _start(entry: Any) -> Any:
     if not isinstance(entry, Mapping):
         return _numbers(entry)
     match list(entry.items()):
-        case [("positive" | "stationary" as kind, value)]:
+        case [("positive" | "stationary" | "probabilities" as kind, value)]:
             return getattr(jf, kind)(_numbers(value))
         case [("bounded", [value, low, high])]:
             return jf.bounded(_numbers(value), _numbers(low), _numbers(high))

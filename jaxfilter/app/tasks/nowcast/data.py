@@ -7,13 +7,12 @@ import pandas as pd
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import find_name, listed, quoted
-from jaxfilter.app.tasks.columns import time_text
+from jaxfilter.app.tasks import rates
 from jaxfilter.app.tasks.nowcast.schema import NowcastConfig
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.labelled.news import lengthened
 
-# The correlation of neighbouring values past which a series looks like a level.
-_TRENDING = 0.98
+_INSTEAD = " Name it with --difference or --level."
 
 
 class Vintage(NamedTuple):
@@ -42,16 +41,11 @@ def read_vintage(config: NowcastConfig, columns: list[str] | None) -> Vintage:
         growing = [find_name(name, frame) for name in config.growth]
     if both := [name for name in growing if name in differenced]:
         raise InputError(f"{listed(both)} is named by both --growth and --difference; keep one.")
-    changed = {name: _logarithm(frame[name]) for name in growing} | {
+    changed = {name: rates.logarithm(frame[name], _INSTEAD) for name in growing} | {
         x: frame[x] for x in differenced
     }
     frame = frame.assign(**{x: own.diff(3 if x in quarterly else 1) for x, own in changed.items()})
     return Vintage(frame, quarterly, notes)
-
-
-def trending(frame: pd.DataFrame) -> list[str]:
-    values = {name: column.dropna() for name, column in frame.items()}
-    return [name for name, x in values.items() if x.nunique() > 3 and x.autocorr() > _TRENDING]
 
 
 def blocks_of(config: NowcastConfig, frame: pd.DataFrame) -> dict[str, list[str]]:
@@ -67,12 +61,3 @@ def blocks_of(config: NowcastConfig, frame: pd.DataFrame) -> dict[str, list[str]
 def _is_quarterly(column: pd.Series) -> bool:
     steps = np.diff(np.flatnonzero(column.notna()))
     return len(steps) > 1 and not (steps % 3).any() and steps.min() == 3
-
-
-def _logarithm(column: pd.Series) -> pd.Series:
-    if not (wrong := column[column <= 0]).empty:
-        raise InputError(
-            f"{quoted(str(column.name))} has no growth rate: it is {wrong.iloc[0]:g} at "
-            f"{time_text(wrong.index[0])}. Name it with --difference or --level."
-        )
-    return 100 * np.log(column)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.tables.cells import counted, find_name, listed, quoted
-from jaxfilter.app.tasks import columns, estimates
+from jaxfilter.app.tasks import columns, estimates, rates
 from jaxfilter.app.tasks.nowcast import data
 from jaxfilter.app.tasks.nowcast.data import Vintage
 from jaxfilter.app.tasks.nowcast.schema import NowcastConfig
@@ -80,7 +80,7 @@ def run(config: NowcastConfig, reserve: Reserve) -> Report:
         }
         summary["news"] = {"before": moved.before, "after": moved.after} | impacts
         lines += ["", str(moved), *_news_lines(table)]
-    if levels := data.trending(frame):
+    if levels := rates.trending(frame):
         notes.append(f"{listed(levels)} may not be stationary; try --growth or --difference.")
     series = _stacked(
         {x: own.assign(data=frame[x])[["data", *own]] for x, own in shown.items()}, "column"

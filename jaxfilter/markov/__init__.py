@@ -1,0 +1,1 @@
+"""Finite Markov chains: their checks, and the forward, backward and Viterbi recursions."""

@@ -1,0 +1,1 @@
+"""Models with a discrete state that follows a Markov chain."""
