@@ -42,7 +42,7 @@ from jaxfilter.core.types import Data, Key
 from jaxfilter.markov.recursions import most_likely
 from jaxfilter.methods.gate import with_innovations
 from jaxfilter.methods.kalman import lean
-from jaxfilter.methods.regimes.forward_backward import ForwardBackward
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward, arrays_of
 from jaxfilter.models import reporting
 from jaxfilter.models.binding import bound
 from jaxfilter.streaming import Stream, from_stream
@@ -411,7 +411,7 @@ def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) ->
 
 @compiled(settings=1)
 def _viterbi(_: None, method: ForwardBackward, model: Any, y: Data) -> Any:
-    path, total = method.run(most_likely, *lax.stop_gradient((model, y)))
+    path, total = most_likely(*arrays_of(*lax.stop_gradient((model, y))), method.parallel)
     status = overall_status(model, first_steps(len(y)), y, total, first_failure(), path)
     return jnp.where(status == Status.OK, path, -1), status
 

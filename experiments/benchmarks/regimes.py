@@ -13,7 +13,7 @@ import jaxfilter as jf
 from experiments.benchmarks.hamilton import hamiltons_gnp
 from experiments.benchmarks.race import BOTH, OURS, Job, Race
 
-SERIES, ROWS = 1000, 500
+SERIES, ROWS, FEW = 1000, 500, 16
 
 
 def hamilton() -> dict[str, Job]:
@@ -31,7 +31,7 @@ def hamilton() -> dict[str, Job]:
 
 
 def batch(regimes: int, is_smoother: bool) -> dict[str, Job]:
-    """Each series has its own matrix and means. Neither side makes the smoother's pairs."""
+    """Each series has its own means, and with few regimes its own matrix too."""
     rng = np.random.default_rng(0)
     A = (4 * np.eye(regimes) + rng.dirichlet(np.ones(regimes), (SERIES, regimes))) / 5
     means, first = (
@@ -56,20 +56,21 @@ def batch(regimes: int, is_smoother: bool) -> dict[str, Job]:
             else hmm_filter(*arguments).marginal_loglik
         )
 
-    arrays = [jnp.asarray(x) for x in (A, means, y)]
+    axes = None if regimes > FEW else 0, 0, 0
+    arrays = [jnp.asarray(x) for x in (A[0] if regimes > FEW else A, means, y)]
     return {
-        n: functools.partial(jax.jit(jax.vmap(f)), *arrays)
+        n: functools.partial(jax.jit(jax.vmap(f, axes)), *arrays)
         for n, f in ((OURS, ours), ("dynamax", theirs))
     }
 
 
 RACES = {"hamilton": Race("Hamilton's fit", 20, hamilton, precisions=BOTH)} | {
     f"hmm{'-smoother' * is_smoother}{regimes}": Race(
-        f"HMM {'smoothers' if is_smoother else 'likelihoods'}: {regimes} regimes, {SERIES} x {ROWS}",
+        f"{SERIES} HMM {'smoothers' if is_smoother else 'likelihoods'} of {regimes} regimes",
         1,
         functools.partial(batch, regimes, is_smoother),
         precisions=BOTH,
     )
-    for regimes in (3, 16)
+    for regimes in (3, 16, 64)
     for is_smoother in (False, True)
 }

@@ -94,7 +94,9 @@ def _made(eqn: Any, given: Flags, widths: list[int] | None = None, loop: bool = 
         size, summed = eqn.outvars[0].aval.size, eqn.params["dimension_numbers"][0][0]
         terms = size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
         factors = (var.aval.size for var in itertools.compress(eqn.invars, given))
-        widths.append(max(size, *factors, min(terms, _MOST_TERMS)))
+        # A long product with a shared matrix goes to a library, which gains from more lanes.
+        is_library = not all(given) and terms > size * _MOST_UNROLLED
+        widths.append(max(size, *factors, 1 if is_library else min(terms, _MOST_TERMS)))
     return [True] * len(eqn.outvars)
 
 

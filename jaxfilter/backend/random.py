@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxfilter.backend import series
 from jaxfilter.backend.batching import flattened
+from jaxfilter.backend.compat import trick
 from jaxfilter.backend.fusion import fusion_barrier
 
 Shape = tuple[int, ...]
@@ -27,6 +28,15 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # Below this many numbers, JAX's own generator is as quick, and compiles sooner.
 _FEW = 64
+
+
+@trick(plain=jax.random.split)
+def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """`jax.random.split`, in one kernel where a CPU would run a loop."""
+    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+        return jax.random.split(key, count)
+    halves = _threefry(*jax.random.key_data(key), np.uint32(0), lax.iota(jnp.uint32, count))
+    return jax.random.wrap_key_data(jnp.stack(halves, 1), impl="threefry2x32")
 
 
 def words(key: PRNGKeyArray, shape: Shape) -> Words:

@@ -4,8 +4,8 @@ A vector is over histories of the last few regimes, the newest in the highest di
 hidden Markov model, a history is one regime.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 # The logarithm of 0. Unlike -inf, it can be subtracted from itself, and has a gradient.
 NEVER = -1e30
-_FEW_REGIMES = 16
+_FEW_REGIMES = 48
 
 
-class Algebra(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Algebra:
     of: Callable[[Array], Array]  # probabilities
     of_log: Callable[[Array], Array]
     times: Callable[[Array, Array], Array]
@@ -34,14 +35,23 @@ class Algebra(NamedTuple):
         return self.times(A.T[..., None], v.reshape(len(A), -1)).reshape(len(v), len(A))
 
     def moved(self, v: Float[Array, " S"], A: Float[Array, "K K"]) -> Float[Array, " S"]:
-        if self is SCALED and len(v) == len(A) > _FEW_REGIMES:
-            return v @ A
+        if self is SCALED and len(v) == len(A):
+            return _times_matrix(v, A)
         return self.total(self.joined(v, A), -1)
 
     def moved_back(self, v: Float[Array, " S"], A: Float[Array, "K K"]) -> Float[Array, " S"]:
-        if self is SCALED and len(v) == len(A) > _FEW_REGIMES:
-            return A @ v
+        if self is SCALED and len(v) == len(A):
+            return _times_matrix(v, A.T)
         return self.total(self.times(A.T[..., None], before_moving(v, len(A))), 0).ravel()
+
+
+def _times_matrix(v: Float[Array, " K"], A: Float[Array, "K K"]) -> Float[Array, " K"]:
+    """Row by row, a batch of small products stays in one loop, and calls no library."""
+    return (
+        v @ A
+        if len(v) > _FEW_REGIMES
+        else sum((v[i] * A[i] for i in range(1, len(v))), v[0] * A[0])
+    )
 
 
 def before_moving(v: Float[Array, " S"], regimes: int) -> Float[Array, "K K S/K"]:
@@ -90,4 +100,4 @@ LOGS = Algebra(
     lambda log: jnp.where(is_never(log), -jnp.inf, log),
     _capped_exp,
 )
-MAXIMA = LOGS._replace(total=jnp.max)
+MAXIMA = dataclasses.replace(LOGS, total=jnp.max)

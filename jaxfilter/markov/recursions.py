@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.batching import if_any, vectorised
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import loops
 from jaxfilter.core.linalg import epsilon
@@ -47,6 +47,11 @@ class Score(NamedTuple):
     logs: Logs
 
 
+class Way(NamedTuple):
+    algebra: Algebra
+    parallel: bool
+
+
 class _Pass(NamedTuple):
     first: Float[Array, " S"]
     vectors: Float[Array, "T S"]  # after each time step, and normalised
@@ -61,7 +66,8 @@ class _Run(NamedTuple):
     parallel: bool
 
     @classmethod
-    def of(cls, algebra: Algebra, chain: Chain, logs: Logs, parallel: bool) -> "_Run":
+    def of(cls, way: Way, chain: Chain, logs: Logs) -> "_Run":
+        algebra, parallel = way
         shifts = lax.stop_gradient(jnp.maximum(logs.max(1), NEVER / 1e3))
         own = jax.tree.map(
             algebra.of, Chain(first_histories(chain.initial, logs.shape[1]), chain.transition)
@@ -91,6 +97,17 @@ class _Run(NamedTuple):
             forward.vectors, loops.followed_by(backward.vectors[1:], backward.first)
         )
         return self.algebra.probability(self.algebra.normalised(both)[0])
+
+    def risk(self, *passes: _Pass) -> Float[Array, ""]:
+        """1 if an underflow may matter. It can gain only by the totals and moves in a history."""
+        weights, regimes = self.weights, all_rows(self.chain.transition).shape[-1]
+        if self.algebra is not SCALED:
+            return jnp.zeros((), weights.dtype)
+        depth = round(math.log(weights.shape[1], regimes)) if regimes > 1 else 1
+        bound = (float(jnp.finfo(weights.dtype).tiny) / epsilon(weights)) ** (1 / depth)
+        least = jnp.array([one.totals.min() for one in passes]).min()
+        is_safe = least * all_rows(self.chain.transition).min() > max(bound, least_total(weights))
+        return 1 - is_safe.astype(weights.dtype)
 
     def _sweep(self, linear: Callable[..., Array], first: Array, reverse: bool) -> _Pass:
         algebra, inputs, length = (
@@ -131,58 +148,66 @@ def newest(histories: Float[Array, "... S"], regimes: int) -> Float[Array, "... 
     return histories.reshape(*histories.shape[:-1], regimes, -1).sum(-1)
 
 
-def filtered(chain: Chain, logs: Logs, parallel: bool) -> Marginals:
-    def answer(run: _Run) -> Any:
-        forward = run.forward()
-        return Marginals(run.algebra.probability(forward.vectors), run.terms(forward)), [forward]
+def safely(
+    recursion: Callable[[Way, Chain, Logs], tuple[Any, Array]],
+    arrays: Callable[..., tuple[Chain, Logs]],
+    arguments: tuple[Any, ...],
+    parallel: bool,
+) -> Any:
+    """The result of `recursion` on `arrays(*arguments)`. It also gives its risk of underflow."""
 
-    return _safely(answer, chain, logs, parallel)
+    def by(algebra: Algebra, *arguments: Any) -> Any:
+        return recursion(Way(algebra, parallel), *arrays(*arguments))
 
-
-def smoothed(chain: Chain, logs: Logs, parallel: bool) -> Marginals:
-    def answer(run: _Run) -> Any:
-        passes = run.forward(), run.backward()
-        return Marginals(run.smoothed(*passes), run.terms(passes[0])), passes
-
-    return _safely(answer, chain, logs, parallel)
-
-
-def score(chain: Chain, logs: Logs, parallel: bool) -> Score:
-    def answer(run: _Run) -> Any:
-        forward, backward = passes = run.forward(), run.backward()
-        algebra, regimes = run.algebra, len(chain.initial)
-        before = jnp.concatenate([forward.first[None], forward.vectors[:-1]])
-        after = algebra.times(run.weights, loops.followed_by(backward.vectors[1:], backward.first))
-        whole = algebra.total(algebra.times(before, backward.vectors), -1)
-        after = algebra.over(algebra.over(after, whole[:, None]), backward.totals[:, None])
-        pairs = algebra.times(
-            before.reshape(len(logs), 1, regimes, -1),
-            jax.vmap(before_moving, (0, None))(after, regimes),
-        )
-        moves = algebra.probability(pairs).sum(-1).mT
-        moves = PerStep(moves) if isinstance(chain.transition, PerStep) else moves.sum(0)
-        start = algebra.probability(algebra.over(backward.vectors[0], whole[0])).reshape(
-            regimes, -1
-        )[:, 0]
-        return Score(run.terms(forward).sum(), Chain(start, moves), run.smoothed(*passes)), passes
-
-    return _safely(answer, chain, logs, parallel)
+    if parallel:
+        return by(LOGS, *arguments)[0]
+    found, risk = vectorised(functools.partial(by, SCALED), *arguments)
+    in_logs = functools.partial(vectorised, functools.partial(by, LOGS), *arguments)
+    return if_any(risk > 0, lambda: in_logs()[0], lambda: found)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def log_likelihood(chain: Chain, logs: Logs, parallel: bool) -> Float[Array, ""]:
-    def answer(run: _Run) -> Any:
-        return run.terms(forward := run.forward()).sum(), [forward]
+def filtered(way: Way, chain: Chain, logs: Logs) -> tuple[Marginals, Array]:
+    forward = (run := _Run.of(way, chain, logs)).forward()
+    return Marginals(run.algebra.probability(forward.vectors), run.terms(forward)), run.risk(
+        forward
+    )
 
-    return _safely(answer, chain, logs, parallel)
+
+def smoothed(way: Way, chain: Chain, logs: Logs) -> tuple[Marginals, Array]:
+    passes = (run := _Run.of(way, chain, logs)).forward(), run.backward()
+    return Marginals(run.smoothed(*passes), run.terms(passes[0])), run.risk(*passes)
+
+
+def score(way: Way, chain: Chain, logs: Logs) -> tuple[Score, Array]:
+    forward, backward = passes = (run := _Run.of(way, chain, logs)).forward(), run.backward()
+    algebra, regimes = run.algebra, len(chain.initial)
+    before = jnp.concatenate([forward.first[None], forward.vectors[:-1]])
+    after = algebra.times(run.weights, loops.followed_by(backward.vectors[1:], backward.first))
+    whole = algebra.total(algebra.times(before, backward.vectors), -1)
+    after = algebra.over(algebra.over(after, whole[:, None]), backward.totals[:, None])
+    after = jax.vmap(before_moving, (0, None))(after, regimes)
+    moves = algebra.probability(algebra.times(before.reshape(len(logs), 1, regimes, -1), after))
+    moves = (
+        PerStep(moves.sum(-1).mT) if isinstance(chain.transition, PerStep) else moves.sum((0, -1)).T
+    )
+    start = algebra.probability(algebra.over(backward.vectors[0], whole[0]))
+    slopes = Chain(start.reshape(regimes, -1)[:, 0], moves)
+    return Score(run.terms(forward).sum(), slopes, run.smoothed(*passes)), run.risk(*passes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_likelihood(way: Way, chain: Chain, logs: Logs) -> tuple[Float[Array, ""], Array]:
+    forward = (run := _Run.of(way, chain, logs)).forward()
+    return run.terms(forward).sum(), run.risk(forward)
 
 
 @log_likelihood.defjvp
 @full_precision
-def _log_likelihood_jvp(parallel: bool, primals: Any, tangents: Any) -> Any:
-    value, *slopes = score(*primals, parallel)
-    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
-    return value, sum(jnp.where(slope == 0, 0, slope * dot).sum() for slope, dot in pairs)
+def _log_likelihood_jvp(way: Way, primals: Any, tangents: Any) -> Any:
+    (value, *slopes), risk = score(way, *primals)
+    slopes = [jnp.where(risk > 0, 0, slope) for slope in jax.tree.leaves(slopes)]
+    pairs = zip(slopes, jax.tree.leaves(tangents), strict=True)
+    return (value, risk), (sum(jnp.where(s == 0, 0, s * dot).sum() for s, dot in pairs), 0 * risk)
 
 
 def most_likely(
@@ -193,7 +218,7 @@ def most_likely(
         LOGS.of(first_histories(chain.initial, logs.shape[1])),
         LOGS.of(all_rows(chain.transition)[0]),
     )
-    run = _Run.of(MAXIMA, chain, logs, parallel)
+    run = _Run.of(Way(MAXIMA, parallel), chain, logs)
     first, total = MAXIMA.normalised(MAXIMA.times(opening, run.weights[0]))
     forward = _Pass(first, first[None], total[None])
     if len(logs) > 1:
@@ -209,7 +234,7 @@ def sampled(
     chain: Chain, logs: Logs, parallel: bool, keys: PRNGKeyArray
 ) -> tuple[Int[Array, "n T"], Float[Array, ""]]:
     """A path of regimes for each key, and the log-likelihood."""
-    run = _Run.of(LOGS, chain, logs, parallel)
+    run = _Run.of(Way(LOGS, parallel), chain, logs)
     forward = run.forward()
     return jax.vmap(functools.partial(_traced_back, run, forward))(keys), run.terms(forward).sum()
 
@@ -247,23 +272,3 @@ def _traced_back(run: _Run, forward: _Pass, key: PRNGKeyArray | None) -> Int[Arr
             lambda now, row, _: (parent(now, row),) * 2, last, inputs, length - 1, reverse=True
         )[1]
     return loops.followed_by(earlier, last) // (size // regimes)
-
-
-def _safely(answer: Callable[[_Run], Any], chain: Chain, logs: Logs, parallel: bool) -> Any:
-    """`answer` gives its result, and the passes that it made."""
-
-    def in_logs() -> Any:
-        return answer(_Run.of(LOGS, chain, logs, parallel))[0]
-
-    if parallel:
-        return in_logs()
-    found, passes = answer(_Run.of(SCALED, chain, logs, parallel))
-    return if_any(_may_underflow(chain, logs, passes), in_logs, lambda: found)
-
-
-def _may_underflow(chain: Chain, logs: Logs, passes: list[_Pass]) -> Bool[Array, ""]:
-    """What underflowed can gain only by the totals and moves of the steps that a history spans."""
-    depth = round(math.log(logs.shape[1], len(chain.initial))) if len(chain.initial) > 1 else 1
-    least = functools.reduce(jnp.minimum, [one.totals.min() for one in passes])
-    bound = (float(jnp.finfo(logs.dtype).tiny) / epsilon(logs)) ** (1 / depth)
-    return ~(least * all_rows(chain.transition).min() > max(bound, least_total(logs)))

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxfilter.backend import random
 from jaxfilter.backend.batching import if_any
 from jaxfilter.backend.derivatives import only_derivative
 from jaxfilter.core.pytree import choose
@@ -64,7 +64,7 @@ def advance(
 
     `propagate(parents, *keys)` returns the moved particles, their log potentials, and that.
     """
-    key, selecting, *moving = jax.random.split(cloud.key, 2 + keys)
+    key, selecting, *moving = random.split(cloud.key, 2 + keys)
     parents, logs = select(cloud.weights, selecting)
     particles, potentials, rest = propagate(parents, *moving)
     weights, log_constant = Weights.of(logs + potentials)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
+from tests.regimes.test_crossing import METHODS as REGIME_METHODS
 from tests.test_crossing import METHODS, model, promised
 
 KEY = jax.random.key(0)
@@ -62,7 +63,50 @@ def counts(y):
     return score, jf.filter(model(q), y), jf.forecast(model(q), y, 1)
 
 
-PROGRAMS = {name: of_method(name) for name in METHODS} | {
+def of_regimes(name):
+    def program(y):
+        (method, build, _), phi = REGIME_METHODS[name], 0.7 + 0 * y[0, 1]
+        y, options = y[:, 0], {"method": method, "key": KEY}
+        score = jax.value_and_grad(lambda phi: jf.log_likelihood(build(phi), y, **options))(phi)
+        path = jf.viterbi(build(phi), y, method) if isinstance(method, jf.ForwardBackward) else None
+        return score, path, [verb(build(phi), y, **options) for verb in (jf.filter, jf.smooth)]
+
+    return program
+
+
+def level(params):
+    return jf.Structural(initial_cov=1.0).build(params | {"noise_var": 1 + 0 * params["trend_var"]})
+
+
+def drawn(method):
+    options = {
+        "prior": {"trend_var": jf.dist.Gamma(2.0, 2.0)},
+        "draws": 8,
+        "warmup": 20,
+        "key": KEY,
+    }
+    return lambda y: jf.posterior(level, y[:, 0], method, **options).samples
+
+
+PROGRAMS = {name: of_method(name) for name in METHODS}
+PROGRAMS |= {f"regimes {name}": of_regimes(name) for name in REGIME_METHODS} | {
+    "fit MarkovSwitching": lambda y: jf.fit(jf.MarkovSwitching(2, 1), y[:, 0]).log_likelihood,
+    "EM": lambda y: [
+        jf.fit(family, y, optimizer=jf.EM(finish=False)).log_likelihood
+        for family in (jf.LDS(1), jf.DynamicFactor(1))
+    ],
+    "iterated filtering": lambda y: (
+        jf.fit(
+            level,
+            y[:, 0],
+            jf.Particle(100),
+            start={"trend_var": jf.positive(1.0)},
+            optimizer=jf.IteratedFiltering(),
+            key=KEY,
+        ).params
+    ),
+    "NUTS": drawn(jf.Kalman()),
+    "PMMH": drawn(jf.Particle(100)),
     "structural": structural,
     "SDE": sde,
     "epidemic": lambda y: jf.filter(
@@ -95,7 +139,7 @@ PROGRAMS = {name: of_method(name) for name in METHODS} | {
 
 
 def data(name, dtype):
-    rows = {"background": 41, "fit VARMA": 41}.get(name, 15)
+    rows = {"background": 41, "fit VARMA": 41, "EM": 41}.get(name, 15)
     y = np.random.default_rng(0).normal(size=(rows, 2))
     y[:, 0] += 5 * np.maximum(np.cos(0.7 * np.arange(rows)), 0) * (name == "background")
     y[5] = np.nan

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
+from experiments.examples import tracker
 from tests.reference import random_data, random_model, reference_table
 from tests.regimes.enumeration import A, Y, by_loop, switching
 
@@ -101,3 +102,9 @@ def test_each_regime_simulates_its_own_model():
 def test_wrong_arguments(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(switching(0.8).models[0])
+
+
+@pytest.mark.slow
+def test_imm_follows_a_manoeuvre_better_than_either_model():
+    errors = tracker.manoeuvre(seed=0)[0]
+    assert errors["IMM"] < 0.9 * min(errors["Steady"], errors["Agile"])

@@ -88,8 +88,8 @@ def metropolis(
 ) -> Chains:
     """A chain keeps the estimate that it accepted, which makes it exact (Andrieu et al. 2010).
 
-    The warm-up is a random walk that learns its covariance from all the chains. After it the
-    proposal stays as it is, and is at times a draw from a t distribution fitted to the warm-up.
+    A proposal is a step of a random walk, or a draw from a t distribution. Both are learnt from all
+    the chains in the warm-up, and then stay as they are.
     """
     (count, size), dtype = starts.shape, starts.dtype
 
@@ -99,7 +99,7 @@ def metropolis(
         lower, centre, is_warming = linalg.factor(walk.cov), walk.centres.mean(0), at < warmup
         noise = jax.random.normal(keys[0], (count, size), dtype) @ lower.T
         stretch = lax.rsqrt(jax.random.chisquare(keys[1], _DEGREES, (count, 1), dtype) / _DEGREES)
-        is_far = ~is_warming & (jax.random.uniform(keys[2], (count,)) < _INDEPENDENT)
+        is_far = (at > warmup // 3) & (jax.random.uniform(keys[2], (count,)) < _INDEPENDENT)
         near = walk.x + (at > 0) * 2.38 / size**0.5 * noise
         x = jnp.where(is_far[:, None], centre + _WIDENING * stretch * noise, near)
 
@@ -111,8 +111,9 @@ def metropolis(
         gain = new - walk.log_density + jnp.where(is_far, log_proposal(walk.x) - log_proposal(x), 0)
         accepted = gain > -jax.random.exponential(keys[4], (count,), dtype)
         x, new = jnp.where(accepted[:, None], x, walk.x), jnp.where(accepted, new, walk.log_density)
-        # Weights that grow as t² forget the way in from the start.
-        rate, offsets = (3 / (at + 20)).astype(dtype), x - walk.centres
+        # Weights that grow as t² forget the way in from the start. The second half counts evenly.
+        rate = jnp.where(at > warmup // 2, 1 / (at + 20 - warmup // 3), 3 / (at + 20)).astype(dtype)
+        offsets = x - walk.centres
         learnt = (
             walk.centres + rate * offsets,
             walk.cov + rate * (offsets.T @ offsets / count - walk.cov),

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.backend.batching import vectorised
 from jaxfilter.core import loops
 from jaxfilter.core.checks import flag
 from jaxfilter.core.method import Method
@@ -104,25 +103,19 @@ class ForwardBackward(Method):
         return paths[..., None].astype(y.dtype), ending(total)
 
     def run(self, recursion: Any, model: Discrete, y: Data) -> Any:
-        def on(model: Discrete, y: Data) -> Any:
-            return recursion(*arrays_of(model, y), self.parallel)
-
-        return on(model, y) if self.parallel else vectorised(on, model, y)
+        return recursions.safely(recursion, arrays_of, (model, y), self.parallel)
 
     def _described(self, recursion: Any, model: Discrete, y: Data, save: Save) -> Result:
-        def described(*arguments: Any) -> Result:
-            histories, terms = recursion(*arguments)
-            regimes, quantiles = recursions.newest(histories, model.regimes), None
-            if save.levels:
-                below = jnp.cumsum(regimes, 1)[:, :-1, None] < np.array(save.levels, y.dtype)
-                quantiles = below.sum(1, keepdims=True).astype(y.dtype)
-            fields, extras = (
-                save.fields(*_moments(regimes), quantiles),
-                {"regimes": regimes, "log_likelihoods": terms},
-            )
-            return save.result(fields, terms.sum(), Status.OK, extras, gaussian=False)
-
-        return self.run(described, model, y)
+        histories, terms = self.run(recursion, model, y)
+        regimes, quantiles = recursions.newest(histories, model.regimes), None
+        if save.levels:
+            below = jnp.cumsum(regimes, 1)[:, :-1, None] < np.array(save.levels, y.dtype)
+            quantiles = below.sum(1, keepdims=True).astype(y.dtype)
+        fields, extras = (
+            save.fields(*_moments(regimes), quantiles),
+            {"regimes": regimes, "log_likelihoods": terms},
+        )
+        return save.result(fields, terms.sum(), Status.OK, extras, gaussian=False)
 
 
 def arrays_of(model: Discrete, y: Data) -> tuple[Chain, Float[Array, "T S"]]:

@@ -11,7 +11,7 @@ from tests.devices.compiled.compilers import PLATFORM, optimised
 from tests.devices.programs import PROGRAMS, data
 
 SAMPLE = {
-    np.float32: ("Kalman()", "Particle(n)", "fit"),
+    np.float32: ("Kalman()", "Particle(n)", "fit", "regimes ForwardBackward()"),
     np.float64: ("monitor",),
 }
 CASES = [
