@@ -130,9 +130,8 @@ def cases():
     assert list(cells) == [(name, verb) for name in METHODS for verb in VERBS]
     for (name, verb), cell in cells.items():
         for dtype in (np.float64, np.float32):
-            # Random error hides the precision, so there two verbs stand for all in float64.
-            is_random = METHODS[name][0].needs_key and verb not in ("log_likelihood", "smooth")
-            if is_random and dtype == np.float64:
+            # Each method's own tests are in float64, so here two verbs stand for all.
+            if verb not in ("log_likelihood", "smooth") and dtype == np.float64:
                 continue
             sampled = name in QUICK_METHODS and verb == "log_likelihood" and dtype == np.float64
             quick = cell == "refused" or sampled

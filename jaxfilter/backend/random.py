@@ -33,9 +33,13 @@ _FEW = 64
 @trick(plain=jax.random.split)
 def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     """`jax.random.split`, in one kernel where a CPU would run a loop."""
-    if str(jax.random.key_impl(key)) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+    if (
+        str(jax.random.key_impl(key)) != "threefry2x32"
+        or not jax.config.values["jax_threefry_partitionable"]
+    ):
         return jax.random.split(key, count)
-    halves = _threefry(*jax.random.key_data(key), np.uint32(0), lax.iota(jnp.uint32, count))
+    first, second = jax.random.key_data(key)
+    halves = _threefry(first, second, np.uint32(0), lax.iota(jnp.uint32, count))
     return jax.random.wrap_key_data(jnp.stack(halves, 1), impl="threefry2x32")
 
 

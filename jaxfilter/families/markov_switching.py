@@ -151,7 +151,7 @@ class MarkovSwitching(WithRegressors, Family):
             (0.8, 1.0, -0.6, 0.0),
             (0.8, 1.0, 0.6, 0.0),
         ]
-        guesses = []
+        guesses: list[Params] = []
         for staying, apart, skew, persistence in plans[: len(plans) if K > 1 else 1]:
             offsets = jnp.asarray(apart * places + skew, y.dtype)
             # Where two things switch, either may rise with the other.

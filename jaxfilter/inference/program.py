@@ -155,7 +155,7 @@ def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
             problem._replace(loss=loss, starts=points, used=used, method=held)
         )
 
-    def search_again(begin: tuple[Array, Array], _: None) -> Any:
+    def search_again(begin: tuple[Array, Array], _: Any) -> Any:
         """Settings that follow the parameters would make the likelihood rough, so they are held."""
         points, used = begin
         model, y, ready, _ = arguments(build(points[0]), likelihood.y, method, key)

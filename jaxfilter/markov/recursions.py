@@ -186,7 +186,9 @@ def score(way: Way, chain: Chain, logs: Logs) -> tuple[Score, Array]:
     whole = algebra.total(algebra.times(before, backward.vectors), -1)
     after = algebra.over(algebra.over(after, whole[:, None]), backward.totals[:, None])
     after = jax.vmap(before_moving, (0, None))(after, regimes)
-    moves = algebra.probability(algebra.times(before.reshape(len(logs), 1, regimes, -1), after))
+    moves: Any = algebra.probability(
+        algebra.times(before.reshape(len(logs), 1, regimes, -1), after)
+    )
     moves = (
         PerStep(moves.sum(-1).mT) if isinstance(chain.transition, PerStep) else moves.sum((0, -1)).T
     )

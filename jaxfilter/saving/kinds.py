@@ -38,7 +38,7 @@ _BY_MODULE = {
     "methods.linearised.method": "Approximation Extended Unscented",
     "methods.regimes.forward_backward": "ForwardBackward Histories",
     "methods.regimes.collapsing": "IMM Kim RegimeMixture",
-    "methods.rao_blackwell.switching": "Regime SwitchingParticles",
+    "methods.rao_blackwell.switching": "RegimeParticle SwitchingParticles",
     "models.regimes.autoregression": "Lags",
     "models.regimes.switching": "Switching",
     "families.markov_switching": "MarkovSwitching",

@@ -10,8 +10,10 @@ from tests.devices.programs import PROGRAMS, data
 QUICK = ("Extended()", "Particle(n)")
 # These run the same code on every platform.
 SAME = ("Trellis(...)", "Grid(n, bounds)", "adaptive", "daumer", "local ensemble")
+SAME += ("regimes ForwardBackward(parallel=True)",)
 # These take the paths of the others.
-SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)", "Laplace")
+SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)", "Laplace", "NUTS", "PMMH", "EM")
+SAME += ("iterated filtering", "fit MarkovSwitching", "regimes IMM()", "regimes RaoBlackwell(n)")
 
 
 def cases():

@@ -50,7 +50,7 @@ def test_every_component_matches_statsmodels():
     ahead = theirs.get_forecast(4, exog=x[120:])
     assert_close(fit.forecast(4).mean[:, 0], ahead.predicted_mean)
     assert_close(fit.forecast(4).var[:, 0], ahead.var_pred_mean)
-    with pytest.raises(ValueError, match="the forecast 5 more"):
+    with pytest.raises(ValueError, match="for the 5 new time steps"):
         fit.forecast(5)
 
 

@@ -32,10 +32,8 @@ from jaxfilter.smc.feynman_kac import Cloud, adaptive_resampling
 from jaxfilter.smc.resampling import ancestors
 
 
-class Regime(NamedTuple):
-    """A particle."""
-
-    index: Int[Array, ""]
+class RegimeParticle(NamedTuple):
+    regime: Int[Array, ""]
     state: Gaussian
 
 
@@ -67,7 +65,7 @@ class SwitchingParticles(Method):
         regimes = independent_draws(drawing, model.chain.initial, (self.n,))
         states = jax.tree.map(lambda x: x[regimes], model.priors()[0])
         return Cloud.first(
-            Regime(regimes, states), only_derivative(model.chain.initial[regimes]), key
+            RegimeParticle(regimes, states), only_derivative(model.chain.initial[regimes]), key
         )
 
     def step(self, model: Bank, belief: Cloud, y: Observation, t: Time) -> tuple[Cloud, Estimate]:
@@ -76,18 +74,20 @@ class SwitchingParticles(Method):
         def tried(model: Bank, y: Observation, t: Time, state: Gaussian) -> tuple[Gaussian, Array]:
             return model.advance(for_all(state, count), y, t)
 
-        def propagate(parents: Int[Array, " n"], key: PRNGKeyArray) -> tuple[Regime, Array, Any]:
+        def propagate(
+            parents: Int[Array, " n"], key: PRNGKeyArray
+        ) -> tuple[RegimeParticle, Array, Any]:
             before = jax.tree.map(lambda x: x[parents], belief.particles)
             states, densities = jax.vmap(functools.partial(vectorised, tried, model, y, t))(
                 before.state
             )
             chances, totals = LOGS.normalised(
-                LOGS.times(model.chain.transition[before.index], densities)
+                LOGS.times(model.chain.transition[before.regime], densities)
             )
             drawn = jax.random.categorical(key, chances).astype(jnp.int32)
             state, chance = jax.tree.map(lambda x: x[jnp.arange(self.n), drawn], (states, chances))
             return (
-                Regime(drawn, state),
+                RegimeParticle(drawn, state),
                 LOGS.log(totals) + only_derivative(chance),
                 (states, chances, chance),
             )
@@ -98,7 +98,9 @@ class SwitchingParticles(Method):
         weights = jax.nn.softmax(
             (cloud.weights.logs - only_derivative(drawn))[:, None] + chances, None
         )
-        mean, cov = mixtures.merge(*(lax.collapse(x, 0, 2) for x in states), weights.ravel())
+        mean, cov = mixtures.merge(
+            lax.collapse(states.mean, 0, 2), lax.collapse(states.cov, 0, 2), weights.ravel()
+        )
         return cloud, Estimate(
             mean, cov, term, {"regimes": weights.sum(0), "ess": cloud.weights.ess}
         )
@@ -107,16 +109,18 @@ class SwitchingParticles(Method):
         return belief.status
 
     def quantiles(self, belief: Cloud, levels: tuple[float, ...]) -> Float[Array, "d q"]:
-        return mixtures.summary(*belief.particles.state, belief.weights.normalised, levels)[2]
+        means, covs = belief.particles.state
+        return mixtures.summary(means, covs, belief.weights.normalised, levels)[2]
 
     def predict_observation(
         self, model: Bank, belief: Cloud, t: Time, levels: tuple[float, ...]
     ) -> tuple[Any, ...]:
-        def one(own: Regime) -> Any:
+        def one(own: RegimeParticle) -> Any:
             each = model.observations(for_all(own.state, len(model.chain.initial)), t)
-            return jax.tree.map(lambda x: x[own.index], each)
+            return jax.tree.map(lambda x: x[own.regime], each)
 
-        return mixtures.summary(*jax.vmap(one)(belief.particles), belief.weights.normalised, levels)
+        means, covs = jax.vmap(one)(belief.particles)
+        return mixtures.summary(means, covs, belief.weights.normalised, levels)
 
     def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
         bank = self.prepare(model, y.dtype)
@@ -138,7 +142,7 @@ class SwitchingParticles(Method):
         self, bank: Bank, y: Data, key: Key, count: int, scheme: str
     ) -> tuple[Int[Array, "count T+1"], Array, Array]:
         def keep(model: Bank, cloud: Cloud, *_: Any) -> History:
-            return History(cloud.particles.index, cloud.parents)
+            return History(cloud.particles.regime, cloud.parents)
 
         first = self.start(bank, key)
         last, total, history = scan(self, bank, first, y, keep)

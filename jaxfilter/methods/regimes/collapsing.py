@@ -114,7 +114,9 @@ class _Collapsing(Method):
             self, bank, self.start(bank, None), y, lambda _, now, *rest: now[:2]
         )
         rows = loops.scan(step, last[:2], PerStep(kept), len(y) - 1, reverse=True)[1]
-        fields, regimes = loops.followed_by(rows, describe(*last[:2], jnp.int32(len(y) - 1)))
+        fields, regimes = loops.followed_by(
+            rows, describe(last.logs, last.states, jnp.int32(len(y) - 1))
+        )
         return save.result(fields, total, self.status(last), {"regimes": regimes}, gaussian=False)
 
     def sample(self, model: Any, y: Data, n: int, key: PRNGKeyArray) -> tuple[Array, Array]:

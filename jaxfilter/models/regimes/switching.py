@@ -100,4 +100,5 @@ class Switching(RegimeModel):
         regimes = self.draw_regimes(steps, keys[0])
         first = jnp.stack([model.sample_initial(keys[1], 1)[0] for model in models])[regimes[0]]
         rows = loops.PerStep((regimes[1:], jax.random.split(keys[2], steps)))
-        return Simulation(*loops.scan(step, first, rows, steps)[1], regimes[1:])
+        states, y = loops.scan(step, first, rows, steps)[1]
+        return Simulation(states, y, regimes[1:])

@@ -36,7 +36,7 @@ def run(config: RegimesConfig, reserve: Reserve) -> Report:
     future = table.future(config.forecast) if config.forecast else frame.index[:0]
     reserve([*files.values(), "spells.csv"])
 
-    records, rows, spells, figures, lines = {}, {}, {}, {}, []
+    records, rows, spells, figures, lines = {}, {}, {}, dict[str, Any](), []
     with ProgressBar("Fitting columns") as progress:
         for done, (name, column) in enumerate(frame.items()):
             progress(done, frame.shape[1])
@@ -136,7 +136,7 @@ def _tables(
 
 
 def _lines(
-    name: str, fit: jf.Fit, tried: list[Any], spells: pd.DataFrame, times: pd.Index
+    name: str, fit: Any, tried: list[Any], spells: pd.DataFrame, times: pd.Index
 ) -> list[str]:
     lines = [columns.heading([name], times)]
     if len(tried) > 1:
