@@ -10,7 +10,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 SAMPLE := -m 'not slow' tests/backend tests/devices tests/core tests/parallel tests/app/test_cache.py \
 	tests/test_batched_gradients.py tests/test_lowering.py::test_applications
 
-.PHONY: install demo test test-slow test-all test-newest test-devices test-cuda test-tpu lint bench
+.PHONY: install demo test test-slow test-all test-newest test-devices test-cuda test-tpu lint docs bench
 
 install: $(VENV)/.base
 
@@ -54,6 +54,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. A broken link fails.
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench $(VENV)-particles/.ready
 	PARTICLES_PYTHON=$(VENV)-particles/bin/python $(BIN)/python -m experiments.benchmarks $(ARGS)
