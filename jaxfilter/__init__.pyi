@@ -26,7 +26,7 @@ from .families.constraints import stationary as stationary
 from .families.factor.family import DynamicFactor as DynamicFactor
 from .families.family import Family as Family
 from .families.glm import DynamicGLM as DynamicGLM
-from .families.lds import LDS as LDS
+from .families.lds.family import LDS as LDS
 from .families.markov_switching import MarkovSwitching as MarkovSwitching
 from .families.simplex import probabilities as probabilities
 from .families.structural import Structural as Structural

@@ -47,8 +47,11 @@ class Sequences(Module):
         if len(widths := {y.shape[1] for y in arrays}) > 1:
             raise ValueError(f"all sequences need the same columns; got {sorted(widths)} of them")
         labels = tuple(map(Labels.in_row_order, given, beside[0]))
-        if len(names := {one.series for one in labels} - {()}) > 1:
-            raise ValueError(f"all sequences need the same columns, in order; got {sorted(names)}")
+        for name, tables in (("columns", given), ("columns of inputs", beside[0])):
+            if len(names := {Labels.of(table).series for table in tables} - {()}) > 1:
+                raise ValueError(
+                    f"all sequences need the same {name}, in order; got {sorted(names)}"
+                )
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*{y.dtype for y in arrays}))
         rows = max(map(len, arrays))
         each = [

@@ -47,7 +47,7 @@ class Sample(NamedTuple):
     series: int
     names: tuple[str, ...]
     dates: Dates | None
-    inputs: Any  # those of the first sequence
+    inputs: Any  # with a first axis for the sequence
 
 
 class Columns(NamedTuple):
@@ -121,9 +121,9 @@ class Family(Module):
         """The E step of `jf.EM`, for N sequences. `initial_guesses` then gets all of them too."""
         raise NotImplementedError
 
-    def redundancy(self) -> int:
-        """In how many directions its parameters can move without changing the likelihood."""
-        return 0
+    def redundancy(self) -> tuple[int, tuple[str, ...]]:
+        """How many directions leave the likelihood as it is, and the parameters that they move."""
+        return 0, ()
 
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         """A `jf.Status` that says why the likelihood of `y` has no maximum, or OK."""

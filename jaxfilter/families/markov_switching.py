@@ -15,7 +15,7 @@ from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data
 from jaxfilter.families.constraints import Parameter, Positive
 from jaxfilter.families.family import Family, Params, read_params
-from jaxfilter.families.matrix_constraints import Scaled
+from jaxfilter.families.matrix_constraints import Level, Scaled
 from jaxfilter.families.options import WithRegressors, read_regressors
 from jaxfilter.families.simplex import probabilities
 from jaxfilter.markov import chains
@@ -115,6 +115,8 @@ class MarkovSwitching(WithRegressors, Family):
             n: np.ones(self._axes(n) + size) for n, size in sizes.items() if all(size)
         }
         found = {n: _Floored(x) if n == "noise_var" else Scaled(0 * x, x) for n, x in ones.items()}
+        mean, none = ones["mean"], np.zeros(len(self.regressor_names))
+        found["mean"] = Level(0 * mean, mean, none, none, "coefficients")  # type: ignore[arg-type]
         return {"transition": probabilities(_staying(self.regimes, 0.9))} | found
 
     def build(self, params: Params) -> SwitchingAutoregression:
@@ -140,7 +142,7 @@ class MarkovSwitching(WithRegressors, Family):
 
     def initial_guesses(self, y: Data, fixed: Params) -> list[Params]:
         """About least squares: regimes that last, that do not, and a rare one at each end."""
-        slopes, scales, errors = self._least_squares(y)
+        slopes, centres, scales, errors = self._least_squares(y)
         centre, spread, K = jnp.nanmean(errors), jnp.nanstd(errors), self.regimes
         ar = _autoregression(errors - centre, self.ar)
         places, own = np.linspace(-1, 1, K) if K > 1 else np.zeros(1), self.parameters(1)
@@ -171,13 +173,17 @@ class MarkovSwitching(WithRegressors, Family):
             guess = {
                 n: shared[n] + (changes[n] if self._axes(n) else 0) for n in own if n in shared
             }
+            if self._axes("coefficients") and self._axes("mean"):
+                guess["mean"] -= changes["coefficients"] @ centres
             guesses.append(guess | {"transition": _staying(K, staying)})
         units = {"mean": spread, "ar": 0 * spread + 0.5, "coefficients": spread / scales}
         guesses[0] |= {n: Scaled(guesses[0][n], unit) for n, unit in units.items() if n in own}
+        begun = guesses[0]["coefficients"].value if centres.size else centres
+        guesses[0]["mean"] = Level(guesses[0]["mean"].value, spread, centres, begun, "coefficients")
         return guesses
 
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
-        spread = jnp.nanstd(self._least_squares(y)[2])
+        spread = jnp.nanstd(self._least_squares(y)[3])
         return first_failure(
             (jnp.sum(~jnp.isnan(y)) <= 2 * self.ar + 2, Status.TOO_FEW_ROWS),
             (spread <= 10 * linalg.epsilon(y) * jnp.nanmax(jnp.abs(y)), Status.EXACT_FIT),
@@ -211,18 +217,16 @@ class MarkovSwitching(WithRegressors, Family):
     def _axes(self, name: str) -> tuple[int, ...]:
         return (self.regimes,) * (name in map(_SWITCHES.get, self.switching))
 
-    def _least_squares(
-        self, y: Data
-    ) -> tuple[Float[Array, " k"], Float[Array, " k"], Float[Array, " T"]]:
-        """The slopes on the regressors, their deviations, and y less their effect."""
+    def _least_squares(self, y: Data) -> tuple[Array, Array, Array, Float[Array, " T"]]:
+        """The regressors' slopes, centres and deviations, and y less their effect."""
         if self.regressors is None:
-            return y[0, :0], y[0, :0], y[:, 0]
+            return y[0, :0], y[0, :0], y[0, :0], y[:, 0]
         X, seen = jnp.asarray(self.regressors[: len(y)], y.dtype), ~jnp.isnan(y)
-        scales = jnp.std(X, 0, where=seen)
+        centres, scales = jnp.mean(X, 0, where=seen), jnp.std(X, 0, where=seen)
         scales = jnp.where(scales > 0, scales, 1)
-        Z = (X - jnp.mean(X, 0, where=seen)) / scales * seen
+        Z = (X - centres) / scales * seen
         slopes = linalg.solve(Z.T @ Z, Z.T @ jnp.nan_to_num(y - jnp.nanmean(y)))[:, 0] / scales
-        return slopes, scales, y[:, 0] - X @ slopes
+        return slopes, centres, scales, y[:, 0] - X @ slopes
 
 
 def _staying(regimes: int, chance: float) -> np.ndarray:

@@ -39,6 +39,20 @@ class Scaled(Measured):
         return (value - self.value) / self.root
 
 
+class Level(Scaled):
+    """Intercepts, searched at the regressors' `centres`, where the slopes hardly matter to them."""
+
+    centres: Float[Array, " k"]
+    slopes: Float[Array, "*n k"]  # at the start
+    slopes_name: str = static()
+
+    def offset(self, others: dict[str, Any]) -> Array | None:
+        if not self.centres.size:
+            return None
+        change = ((self.slopes - others[self.slopes_name]) * self.centres).sum(-1)
+        return change if self.value.ndim else change.mean()
+
+
 class Location(Measured):
     def constrain(self, free: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.value + (self.root @ free.ravel()).reshape(free.shape)

@@ -36,6 +36,12 @@ class Products(NamedTuple):
         ez, zz = jnp.pad(ez, ((0, 0), known)), jnp.pad(zz, known)
         return cls(weights.sum(), e.T @ e + ee, e.T @ z + ez, z.T @ z + zz)
 
+    @classmethod
+    def of_one(cls, mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "Products":
+        """For a single draw, on a constant."""
+        one = jnp.ones((), mean.dtype)
+        return cls(one, jnp.outer(mean, mean) + cov, mean[:, None], one.reshape(1, 1))
+
     def squares(self, change: Change) -> Float[Array, "n n"]:
         """The sum of the noise's outer products after `change`."""
         cross = change @ self.ez.T

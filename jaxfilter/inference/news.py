@@ -3,6 +3,7 @@
 The estimate is linear in the data, so the weight of each value is its derivative.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,10 +61,19 @@ class News(Labelled):
         return Summary(self)._repr_html_()
 
 
-def news_of(model: Any, y: Any, labels: Labels, later: Any, series: Any, at: Any) -> News:
+def news_of(
+    model: Any,
+    y: Any,
+    labels: Labels,
+    later: Any,
+    series: Any,
+    at: Any,
+    check: Callable[[np.ndarray], None],
+) -> News:
     if model.rows is not None:
         raise TypeError("news needs a model with no regressors")
     y, new, labels = np.asarray(y), *_later(np.asarray(y), labels, as_table(later))
+    check(new)
     column = _column(series, labels, y.shape[1])
     if isinstance(at, int | np.integer):
         row = checks.whole_number("at", at, -len(new), len(new) + MOST_AHEAD)

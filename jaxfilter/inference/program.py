@@ -109,6 +109,8 @@ def run_fit(
     spoilt = jnp.where(has_result(status), 0, jnp.nan)
     params |= {name: params[name] + spoilt for name in space.free}
     family, is_all_free = likelihood.family, len(space.free) == len(params)
+    spare, arbitrary = family.redundancy() if family and is_all_free else (0, ())
+    errors |= {name: x + jnp.nan for name, x in errors.items() if name in arbitrary}
     return Fit(
         _params=params,
         _errors={n: errors.get(n, jnp.zeros_like(params[n])) + spoilt for n in params},
@@ -123,7 +125,7 @@ def run_fit(
         y=y,
         method=method,
         key=key,
-        free_parameters=space.size - (family.redundancy() if family and is_all_free else 0),
+        free_parameters=space.size - spare,
         diffuse_states=diffuse,
         fixed=tuple(name for name in params if name not in space.free),
         history=history,

@@ -57,7 +57,8 @@ def read_request(
         timeline = Timeline.of(data)
     values, family = None if is_traced(y) else np.asarray(y).reshape(-1, *first.shape), None
     if isinstance(model, Family):
-        count, inputs = len(y) if y.ndim == 3 else 1, rows.rows.get("u")
+        count, inputs = len(y) if y.ndim == 3 else 1, covariates.rows.get("u")
+        inputs = inputs if y.ndim == 3 else jax.tree.map(lambda x: x[None], inputs)
         sample = Sample(values, count, first.shape[1], labels.series, timeline.dates, inputs)
         family = model.covering(timeline).for_sample(sample)
     parameters, starts, template = read_starts(start, family, y)

@@ -161,7 +161,10 @@ class Fit(Labelled):
             A `jf.Fit` of all the data. Its `params` and `standard_errors` are unchanged.
         """
         beside = Beside(regressors, exposure, inputs, times)
-        return self._on(*with_more_rows(self._of_one, y, beside))
+        y, labels, family, covariates = with_more_rows(self._of_one, y, beside)
+        if family and family.noiseless and not is_traced(y):
+            family.check(y)
+        return self._on(y, labels, family, covariates)
 
     def sequence(self, index: int) -> "Fit":
         """Of a fit to a `jf.Sequences`, the same estimates on one of them.
@@ -194,7 +197,9 @@ class Fit(Labelled):
             raise TypeError(
                 f"{self.family} fills no gaps, so it has no news as jf.DynamicFactor has"
             )
-        return news_of(self._model, self.y, self.labels, later, series, at)
+        return news_of(
+            self._model, self.y, self.labels, later, series, at, self._family("news").check
+        )
 
     def components(
         self, *, quantiles: Sequence[float] = (), centred: bool | None = None

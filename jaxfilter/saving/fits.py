@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfilter import verbs
 from jaxfilter.core.pytree import replace
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import Family
+from jaxfilter.inference.likelihood import Likelihood
 from jaxfilter.inference.result import Fit
-from jaxfilter.models.binding import bound
 from jaxfilter.saving.codec import Unsavable, Writer
 from jaxfilter.saving.kinds import name_of
 
@@ -25,6 +24,8 @@ def without_code(value: Any) -> Any:
         return value
     if np.ndim(value.status):
         raise ValueError("this holds a batch of fits; save each, or make them with jf.fit_panel")
+    if value.template is not None:
+        raise TypeError("a fit whose start was a pytree cannot be saved; keep its params instead")
     family: Any = value.family
     model: Any = value.model
     if family is not None:
@@ -58,11 +59,8 @@ def with_code(value: Any, code: Any, file: str) -> Any:
     builder = code if family is None and callable(code) else None
     found = replace(value, family=family, model=model, labels=value.labels, builder=builder)
     if (lacks_family or lacks_function) and not found.method.needs_key:
-        whole = bound(model, found.covariates, found.y.dtype)
-        score, saved = (
-            float(verbs.log_likelihood(whole, found.y, found.method)),
-            found.log_likelihood,
-        )
+        likelihood = Likelihood(lambda _: model, found.y, found.covariates)  # type: ignore[arg-type]
+        score, saved = float(likelihood.by_filter({}, found.method, None)[0]), found.log_likelihood
         if not np.isclose(score, saved, rtol=1e-3, atol=1e-2):
             raise ValueError(
                 f"model is not the one that {file} was fitted with: its log-likelihood is "

@@ -20,7 +20,7 @@ _BY_MODULE = {
     "families.additive": "ComponentSum",
     "families.arima.family": "ARIMA",
     "families.factor.family": "DynamicFactor",
-    "families.lds": "LDS",
+    "families.lds.family": "LDS",
     "families.glm": "DynamicGLM",
     "families.structural": "Structural",
     "families.varma.family": "VARMA",

@@ -44,7 +44,7 @@ def test_the_e_step_has_the_likelihood_and_its_gradient(gaps):
     y[1, 4:] = y[1, 4:] if gaps == "shared" else np.nan
     y[2, 1, 0] = np.nan if gaps == "entries" else y[2, 1, 0]
     family = jf.LDS(2, diagonal=gaps == "rows", free_prior=gaps != "rows")
-    family = family.for_sample(Sample(y, 3, 3, (), None, u[0]))
+    family = family.for_sample(Sample(y, 3, 3, (), None, u))
 
     def drawn():
         arrays = {n: 0.4 * rng.normal(size=p.value.shape) for n, p in family.parameters(3).items()}
@@ -83,8 +83,8 @@ def test_plain_em_never_falls_and_ends_where_lbfgs_does():
     assert_allclose(plain.log_likelihood, jf.fit(family, data).log_likelihood, atol=1e-5, rtol=0)
     params = jax.tree.map(np.asarray, plain.params)
     assert_allclose(plain.log_likelihood, sum(map(dense, [params] * 12, y, u)), rtol=1e-10)
-    with jax.enable_x64(False):
-        quick = jf.fit(family, jf.Sequences(y, inputs=u), optimizer=jf.EM())
+    with jax.enable_x64(False):  # where an input far from 0 must lose nothing
+        quick = jf.fit(family, jf.Sequences(y, inputs=u + 1000), optimizer=jf.EM())
         assert quick.sequence(0).forecast(2, inputs=u[0, :2]).mean.shape == (2, 3)
     assert_allclose(quick.log_likelihood, plain.log_likelihood, rtol=1e-5)
     assert np.isfinite(quick.history).sum() < plain.steps / 2

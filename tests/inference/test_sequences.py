@@ -15,6 +15,7 @@ LENGTHS = 9, 14, 5, 12
 US = [rng.normal(size=rows) for rows in LENGTHS]
 YS = [0.8 * u.cumsum() + rng.normal(size=len(u)) + rng.normal(size=len(u)).cumsum() for u in US]
 YS[1][[3, 13]] = np.nan
+TABLE = pd.DataFrame({"a": [1.0], "b": [2.0]})
 START = {"b": 0.3, "q": jf.positive(0.5)}
 
 
@@ -118,6 +119,7 @@ def test_a_module_is_fitted_in_minibatches():
     ("call", "message"),
     [
         (lambda: jf.Sequences([np.ones((3, 2)), np.ones(3)]), "same columns"),
+        (lambda: jf.Sequences([[1.0]] * 2, inputs=[TABLE, TABLE[["b", "a"]]]), "columns of inputs"),
         (lambda: jf.Sequences([[1.0], []]), "in sequence 1, y is empty"),
         (lambda: jf.Sequences(YS, inputs=US[:2]), "each of 4 sequences"),
         (lambda: jf.Sequences(YS, inputs=US[::-1]), "in sequence 0, inputs must have 9 rows"),

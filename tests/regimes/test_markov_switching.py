@@ -93,6 +93,23 @@ def test_no_maximum_is_at_a_variance_of_zero():
         jf.fit(family, np.where(np.arange(120) // 30 % 2, y, 0.0))
 
 
+@pytest.mark.slow
+def test_the_units_and_the_centre_of_a_regressor_change_nothing():
+    rng = np.random.default_rng(0)
+    k, x = np.arange(240) // 40 % 3, rng.normal(size=240)
+    y = np.array([-2, 0, 3])[k] + np.array([1, -1, 0.3])[k] * x + rng.normal(size=240)
+    with jax.enable_x64(False):
+        plain, moved = (
+            jf.fit(
+                jf.MarkovSwitching(3, switching=["mean", "regressors"], regressors=own), scale * y
+            )
+            for own, scale in ((x, 1), (1e-3 * (x + 20), 1e9))
+        )
+    assert_allclose(moved.log_likelihood + 240 * np.log(1e9), plain.log_likelihood, atol=0.02)
+    errors = (np.sort(fit.standard_errors["coefficients"][:, 0]) for fit in (moved, plain))
+    assert_allclose(next(errors) / 1e12, next(errors), rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -206,9 +206,7 @@ def _of_group(
     before, one = found.cov[:-1][:, past][..., past], jnp.ones_like(p[:, :1])
     covs = found.cov[1:][:, now][..., now], found.lag_one_cov[:, now][..., past], before
     moves = transition_products(steps, found.mean[1:, now] - p @ F.T, jnp.hstack([p, one]), F, covs)
-    return _Factors(
-        moves, Products.of(one[0], p[:1], one[:1], (before[0], before[0, :, :0], before[0, :0, :0]))
-    )
+    return _Factors(moves, Products.of_one(p[0], before[0]))
 
 
 def _loadings(

@@ -98,6 +98,11 @@ class DynamicFactor(Family):
         starts = (np.diff(observed.astype(int), axis=1, prepend=0) > 0).sum(1)
         return replace(family, gappy=tuple(np.flatnonzero((starts > 1).any(0)).tolist()))
 
+    def check(self, y: Float[np.ndarray, "T n"]) -> None:
+        for at in self.layout(y.shape[1]).quarterly:
+            name = repr(self.names[at]) if self.names else f"column {at}"
+            _check_series(name, True, ~np.isnan(y[None, :, at]), None)
+
     def layout(self, series: int, needed: Sequence[int] | None = None) -> Layout:
         """With an idiosyncratic state for the monthly series that have `needed` one, or for all."""
         whole_number("the number of series", series, most=MOST_SERIES)
@@ -180,8 +185,10 @@ class DynamicFactor(Family):
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         return principal.varying(y)
 
-    def redundancy(self) -> int:
-        return self.factors**2 + len(self.blocks)
+    def redundancy(self) -> tuple[int, tuple[str, ...]]:
+        ends = "", *(f"_{name}" for name, _ in self.blocks)
+        scaled = (name + end for name in ("loadings", "factor_cov") for end in ends)
+        return self.factors**2 + len(self.blocks), (*scaled, *["ar"] * (self.factors > 1))
 
     def state_groups(self) -> dict[str, dict[str, int]]:
         names = [f"factor[{at}]" for at in range(self.factors)] + [name for name, _ in self.blocks]

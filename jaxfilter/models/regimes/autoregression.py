@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfilter.core import loops
@@ -123,4 +124,4 @@ class SwitchingAutoregression(Discrete):
 
 
 def _log_normal(errors: Array, variances: Array) -> Array:
-    return -(errors**2 * (1 / variances) + jnp.log(2 * math.pi * variances)) / 2
+    return -((errors * lax.rsqrt(variances)) ** 2 + jnp.log(2 * math.pi * variances)) / 2

@@ -12,8 +12,6 @@ from jaxfilter.app.tasks.nowcast.schema import NowcastConfig
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.labelled.news import lengthened
 
-_INSTEAD = " Name it with --difference or --level."
-
 
 class Vintage(NamedTuple):
     frame: pd.DataFrame
@@ -41,7 +39,9 @@ def read_vintage(config: NowcastConfig, columns: list[str] | None) -> Vintage:
         growing = [find_name(name, frame) for name in config.growth]
     if both := [name for name in growing if name in differenced]:
         raise InputError(f"{listed(both)} is named by both --growth and --difference; keep one.")
-    changed = {name: rates.logarithm(frame[name], _INSTEAD) for name in growing} | {
+    wrong = listed([name for name in growing if (frame[name] <= 0).any()] or [""])
+    instead = f" Name {wrong} with --difference or --level."
+    changed = {name: rates.logarithm(frame[name], instead) for name in growing} | {
         x: frame[x] for x in differenced
     }
     frame = frame.assign(**{x: own.diff(3 if x in quarterly else 1) for x, own in changed.items()})

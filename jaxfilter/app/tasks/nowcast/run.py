@@ -71,7 +71,13 @@ def run(config: NowcastConfig, reserve: Reserve) -> Report:
     drawn: dict[str, Any] = {"figure.png": partial(figures.draw, curves, config.coverage)}
     if earlier is not None:
         moved = news_of(
-            fit.model, earlier.to_numpy(fit.y.dtype), Labels.of(earlier), y, target, row
+            fit.model,
+            earlier.to_numpy(fit.y.dtype),
+            Labels.of(earlier),
+            y,
+            target,
+            row,
+            lambda _: None,
         )
         table = moved.to_frame().reset_index().rename(columns={"series": "column"})
         tables["news.csv"], drawn["news.png"] = table, partial(news.plot, moved, Figure)

@@ -1,0 +1,1 @@
+"""Linear dynamical systems with every matrix free."""
