@@ -161,7 +161,8 @@ def safely(
 
     if parallel:
         return by(LOGS, *arguments)[0]
-    found, risk = vectorised(functools.partial(by, SCALED), *arguments)
+    # Without the barrier, a TPU's compiler moves work into the branch, and in float64 aborts.
+    found, risk = lax.optimization_barrier(vectorised(functools.partial(by, SCALED), *arguments))
     in_logs = functools.partial(vectorised, functools.partial(by, LOGS), *arguments)
     return if_any(risk > 0, lambda: in_logs()[0], lambda: found)
 
