@@ -9,7 +9,7 @@ from jaxfilter.core.labels import index_of, is_dated
 
 Dates = Shaped[np.ndarray, " T"]  # of datetime64[s]
 
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class Timeline(NamedTuple):
@@ -57,8 +57,10 @@ def extended(dates: Dates, rows: int) -> Dates:
     counts, last = np.arange(1, rows - len(dates) + 1), dates[-1]
     days = dates.astype("datetime64[D]")
     if months := months_apart(dates):
-        anchor = last.astype("datetime64[M]") + _are_month_ends(dates)
-        future = (anchor + months * counts).astype(dates.dtype) + (last - anchor.astype(last.dtype))
+        anchor = last.astype("datetime64[M]") + _are_month_ends(dates) * _MONTH
+        future = (anchor + months * counts * _MONTH).astype(dates.dtype) + (
+            last - anchor.astype(last.dtype)
+        )
     elif len(steps := np.unique(np.diff(dates))) == 1:
         future = last + steps[0] * counts
     elif len(days) > 1 and np.array_equal(days[1:], np.busday_offset(days[:-1], 1, "forward")):
@@ -78,9 +80,9 @@ def spans(dates: Dates) -> tuple[Dates, Dates]:
     """
     days, steps = dates.astype("datetime64[D]"), np.unique(np.diff(dates))
     if months := months_apart(dates):
-        first = dates.astype("datetime64[M]") - (months - 1) * _are_month_ends(dates)
-        return first.astype(days.dtype), (first + months).astype(days.dtype)
-    return days, days + (max(steps[0] // _DAY, 1) if len(steps) == 1 else 1)
+        first = dates.astype("datetime64[M]") - (months - 1) * _are_month_ends(dates) * _MONTH
+        return first.astype(days.dtype), (first + months * _MONTH).astype(days.dtype)
+    return days, days + (max(steps[0] // _DAY, 1) if len(steps) == 1 else 1) * _DAY
 
 
 def _are_month_ends(dates: Dates) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _DAYS_PER_YEAR = 365.25
 # Fractional times are rounded when written: 1949.083 stands for a twelfth of a year.
 _ROUNDING_PER_STEP = 0.02
@@ -116,14 +116,17 @@ def _usual_gap(values: np.ndarray) -> int:
 def _month_and_day(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the months since 1970, the day of the month, and the days left in the month."""
     months = dates.astype("datetime64[M]")
-    day, days_left = (dates - months).astype("int64") + 1, (months + 1 - dates).astype("int64") - 1
+    day, days_left = (
+        (dates - months).astype("int64") + 1,
+        (months + _MONTH - dates).astype("int64") - 1,
+    )
     return months.astype("int64"), day, days_left
 
 
 def _in_months(months: np.ndarray, day: np.ndarray | int, clock: np.timedelta64) -> pd.Index:
     """Return that day of each month, or the last day of a month that is too short."""
     starts = months.astype("datetime64[M]")
-    dates = np.minimum(starts + (day - 1) * _DAY, starts + 1 - _DAY)
+    dates = np.minimum(starts + (day - 1) * _DAY, starts + _MONTH - _DAY)
     return pd.DatetimeIndex(dates.astype("datetime64[s]")) + clock
 
 

@@ -46,7 +46,7 @@ def test_it_chooses_the_number_of_regimes_and_dates_them(table):
     ("flags", "message"),
     [
         ("--switching ar", "that the model has"),
-        ("--regimes 0", "at least 1"),
+        ("--regimes 0", "from 1 to"),
         ("--growth", "no growth rate"),
     ],
 )

@@ -58,10 +58,12 @@ def from_weeks(year: pd.Series, week: pd.Series, shown: pd.Series) -> pd.Series:
     for first_day in ("Mon", "Sun"):
         # Either way, week 1 is the one that holds 4 January.
         start, next_start = (
-            np.busday_offset(each.astype("datetime64[D]") + 3, 0, "backward", first_day)
-            for each in (years, years + 1)
+            np.busday_offset(
+                each.astype("datetime64[D]") + np.timedelta64(3, "D"), 0, "backward", first_day
+            )
+            for each in (years, years + np.timedelta64(1, "Y"))
         )
-        dates = start + 7 * (week.to_numpy("int64") - 1)
+        dates = start + np.timedelta64(7, "D") * (week.to_numpy("int64") - 1)
         if (dates < next_start).all():
             return pd.Series(dates.astype("datetime64[us]"), year.index)
     too_late = pd.Series(dates >= next_start, shown.index)

@@ -49,7 +49,7 @@ class _Dated(Regression):
     def _dates_of(self, timeline: Timeline) -> Dates:
         if timeline.dates is None:
             raise ValueError(f"{self.name} needs dates: pass dates=, or a y with a dated index")
-        if not (np.diff(timeline.dates) >= np.timedelta64(0)).all():
+        if not (np.diff(timeline.dates) >= np.timedelta64(0, "s")).all():
             raise ValueError(f"{self.name} needs dates that are oldest first, with none missing")
         if len(timeline.dates) < timeline.rows:
             raise ValueError(f"y has {timeline.rows:,} rows, but dates has {len(timeline.dates):,}")
