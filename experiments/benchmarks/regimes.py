@@ -34,10 +34,8 @@ def batch(regimes: int, is_smoother: bool) -> dict[str, Job]:
     """Each series has its own means, and with few regimes its own matrix too."""
     rng = np.random.default_rng(0)
     A = (4 * np.eye(regimes) + rng.dirichlet(np.ones(regimes), (SERIES, regimes))) / 5
-    means, first = (
-        np.arange(regimes) + 0.2 * rng.normal(size=(SERIES, regimes)),
-        np.full(regimes, 1 / regimes),
-    )
+    means = np.arange(regimes) + 0.2 * rng.normal(size=(SERIES, regimes))
+    first = np.full(regimes, 1 / regimes)
     y = rng.integers(regimes, size=(SERIES, ROWS // 10)).repeat(10, 1) + rng.normal(
         size=(SERIES, ROWS)
     )

@@ -94,10 +94,8 @@ class EM(Estimator):
             if found.maximise is None:
                 gradient, better = _descended(loss, x, space.has_unit(x))
             else:
-                gradient, better = (
-                    jax.grad(loss)(x),
-                    space.unconstrain(params | found.maximise(held)),
-                )
+                gradient = jax.grad(loss)(x)
+                better = space.unconstrain(params | found.maximise(held))
             return Point(x, -found.log_likelihood, gradient), better - x
 
         def from_start(start: Vector) -> _Iteration:
@@ -159,10 +157,8 @@ class EM(Estimator):
             # On the way off a saddle, steps double.
             length = jnp.where(is_convex | (old.steps == 0), 1, 2 * old.length)
             longest = jnp.maximum(LONGEST_MOVE, jnp.abs(step).max()) / jnp.abs(direction).max()
-            length, gain = (
-                jnp.minimum(length, longest),
-                jnp.maximum(gain, -new.gradient @ direction / 2),
-            )
+            length = jnp.minimum(length, longest)
+            gain = jnp.maximum(gain, -new.gradient @ direction / 2)
         else:
             # The gains to come shrink geometrically.
             before = -old.best.gradient @ old.step / 2

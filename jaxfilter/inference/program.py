@@ -94,10 +94,8 @@ def run_fit(
         minimum, steps, held, warning, errors, correlation = _search(estimator, problem, example)
         status = ending(minimum.point.value, warning, minimum.converged)
         # The values that are held, and the user's bounds, may have derivatives too.
-        limits = {
-            n: p for n, p in given.parameters.items() if n in chosen[0] or n not in space.free
-        }
-        limits = {n: p for n, p in limits.items() if isinstance(p, Fixed | Bounded)}
+        own = (x for x in given.parameters.items() if x[0] in chosen[0] or x[0] not in space.free)
+        limits = {name: p for name, p in own if isinstance(p, Fixed | Bounded)}
         moving = Space(space.parameters | limits)
         x, value = implicitly(_loss, minimum, status == Status.OK, (likelihood, moving, held, key))
         params, value, history = _reported(moving, likelihood.family, x), -value, minimum.history

@@ -110,11 +110,9 @@ class _Run(NamedTuple):
         return 1 - is_safe.astype(weights.dtype)
 
     def _sweep(self, linear: Callable[..., Array], first: Array, reverse: bool) -> _Pass:
-        algebra, inputs, length = (
-            self.algebra,
-            (self.chain.transition, PerStep(self.weights)),
-            len(self.weights),
-        )
+        algebra = self.algebra
+        inputs = (self.chain.transition, PerStep(self.weights))
+        length = len(self.weights)
 
         def step(v: Array, row: Any, _: Any = None) -> tuple[Array, tuple[Array, Array]]:
             found = algebra.normalised(linear(v, *row))

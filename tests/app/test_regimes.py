@@ -13,10 +13,8 @@ from jaxfilter.app.cli import main
 @pytest.fixture
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    months, rng = (
-        pd.date_range("2000", periods=120, freq="MS", name="date"),
-        np.random.default_rng(0),
-    )
+    months = pd.date_range("2000", periods=120, freq="MS", name="date")
+    rng = np.random.default_rng(0)
     y = np.where(np.arange(120) // 30 % 2, 12 + 2 * rng.normal(size=120), rng.normal(size=120))
     frame = pd.DataFrame({"y": y, "flat": 1.0}, months)
     frame.to_csv("data.csv")

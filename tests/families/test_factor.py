@@ -11,10 +11,8 @@ import jaxfilter as jf
 from jaxfilter.families.family import Sample
 
 FED = Path(sm.__file__).parent / "tsa/statespace/tests/results/frbny_nowcast/Nowcasting/data/US"
-MONTHLY, QUARTERLY = (
-    ["CPIAUCSL", "UNRATE", "PAYEMS", "RSAFS", "TTLCONS", "TCU"],
-    ["GDPC1", "ULCNFB"],
-)
+MONTHLY = ["CPIAUCSL", "UNRATE", "PAYEMS", "RSAFS", "TTLCONS", "TCU"]
+QUARTERLY = ["GDPC1", "ULCNFB"]
 REAL = ["UNRATE", "PAYEMS", "TCU", "GDPC1"]
 
 

@@ -70,10 +70,8 @@ def exact(is_hmm, phi, y, offset=0.0):
         errors, gains = (y - offset - d[:, 1:])[:, seen], np.linalg.solve(joint, cov[:, seen])
         squares = (errors * np.linalg.solve(joint, errors[..., None])[..., 0]).sum(1)
         weights = weights * np.exp(-(squares + np.linalg.slogdet(2 * np.pi * joint)[1]) / 2)
-        x, var = (
-            (errors[..., None] * gains).sum(1),
-            np.einsum("ptt->pt", cov - cov[..., seen] @ gains),
-        )
+        x = (errors[..., None] * gains).sum(1)
+        var = np.einsum("ptt->pt", cov - cov[..., seen] @ gains)
         mean, spread = x + offset + d[:, 1:], var + r[:, 1:]
     total, weights = weights.sum(), weights / weights.sum()
     return {

@@ -97,10 +97,8 @@ def test_samples(name):
 @pytest.mark.parametrize("name", METHODS)
 def test_fits(name):
     method, build, right = METHODS[name]
-    method, is_exact = (
-        jf.RaoBlackwell(100) if method.needs_key else method,
-        CELLS[name, "fit"] == "grad",
-    )
+    method = jf.RaoBlackwell(100) if method.needs_key else method
+    is_exact = CELLS[name, "fit"] == "grad"
 
     def best(phi):
         return optimize.minimize_scalar(

@@ -70,10 +70,8 @@ def test_a_regime_that_underflows_comes_back():
         logs = np.log(weights) + stats.norm.logpdf(y, 10.0 * every[:, 1:]).sum(1)
     with jax.enable_x64(False):
         model = normal(absorbing, [0.0, 10.0], [1, 0])
-        found, (value, slopes) = (
-            jf.filter(model, y),
-            jax.value_and_grad(jf.log_likelihood, 1)(model, y),
-        )
+        found = jf.filter(model, y)
+        (value, slopes) = jax.value_and_grad(jf.log_likelihood, 1)(model, y)
     assert_allclose([found.log_likelihood, value], special.logsumexp(logs), rtol=1e-6)
     assert_allclose(slopes, special.softmax(logs) @ (10.0 * every[:, 1:] - y), atol=1e-4)
     assert found.regimes[2, 1] == 1 and found.regimes[-1, 0] > 0.99

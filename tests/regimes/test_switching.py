@@ -17,10 +17,8 @@ KEY = jax.random.key(0)
 )
 def test_with_one_regime_it_is_the_kalman_smoother(method):
     model, y = random_model(0, 3, 2), random_data(0, 7, 2)
-    found, right = (
-        jf.smooth(jf.Switching([model], [[1.0]]), y, method, key=KEY),
-        jf.smooth(model, y),
-    )
+    found = jf.smooth(jf.Switching([model], [[1.0]]), y, method, key=KEY)
+    right = jf.smooth(model, y)
     for name in ("mean", "cov", "log_likelihood"):
         assert_allclose(getattr(found, name), getattr(right, name), rtol=1e-9, atol=1e-12)
 

@@ -167,11 +167,9 @@ def _sums(layout: Layout, params: Params, y: Data) -> tuple[Array, _Series, list
 def _smoothed(
     layout: Layout, params: Params, centred: Data, observed: Array, follows: Array
 ) -> Statistics:
-    system, own, r = (
-        as_system(layout.model(params), centred.dtype),
-        layout.with_states,
-        layout.factors,
-    )
+    system = as_system(layout.model(params), centred.dtype)
+    own = layout.with_states
+    r = layout.factors
     rest = np.setdiff1d(np.arange(layout.series), own)
     system = replace(system, H=system.H[own], R=Diagonal(system.R.values[own]), d=None)
     if not rest.size:

@@ -156,10 +156,8 @@ class DynamicFactor(Family):
             both = [principal.slopes(left[..., rows], x, observed[..., rows]) for x in (quarter, f)]  # type: ignore[arg-type]
             fitted = jnp.where(is_quarterly[rows], quarter @ both[0].T, f @ both[1].T)
             left = left.at[..., rows].add(-fitted * observed[..., rows])
-            loadings, units = (
-                jnp.where(is_quarterly[rows, None], both[0], both[1]),
-                scale[rows, None],
-            )
+            loadings = jnp.where(is_quarterly[rows, None], both[0], both[1])
+            units = scale[rows, None]
             ar, cov = principal.autoregression(f, self.lags, observed.any(-1, keepdims=True))
             found["loadings" + group.suffix] = Scaled(loadings * units, units)
             found["ar" + group.suffix] = replace(

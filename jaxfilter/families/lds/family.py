@@ -133,10 +133,8 @@ class LDS(Family):
         F, Q = principal.autoregression(x, 1, observed.any(-1, keepdims=True))
         H = principal.slopes(z, x, observed)
         left = (((z - x @ H.T) * observed) ** 2).sum((0, 1)) / observed.sum((0, 1))
-        R, unit = (
-            scale**2 * jnp.maximum(left, 5 * principal.LEAST_NOISE),
-            jnp.eye(self.states, dtype=y.dtype),
-        )
+        R = scale**2 * jnp.maximum(left, 5 * principal.LEAST_NOISE)
+        unit = jnp.eye(self.states, dtype=y.dtype)
         centres, spreads = self._input_moments(y.dtype)
         found: Params = {"initial_mean": Scaled(0 * unit[0], unit[0, 0])}
         starts = (F[0], 0 * unit[0], unit.sum(0)), (scale[:, None] * H, centre, scale)

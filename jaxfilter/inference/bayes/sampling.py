@@ -29,6 +29,7 @@ from jaxfilter.core.status import (
     warn,
 )
 from jaxfilter.families.additive import as_family
+from jaxfilter.families.constraints import Bounded
 from jaxfilter.families.family import Family, Params
 from jaxfilter.inference.bayes import convergence, priors, samplers
 from jaxfilter.inference.bayes.posterior import Posterior, doubts
@@ -134,11 +135,7 @@ def _run(
     scattering, sampling, checking = jax.random.split(key, 3)
     space, starts, _ = begin(likelihood, given, chosen)
     # The priors' bounds hold, whatever a family's guesses say of units.
-    bounds = {
-        n: p
-        for n, p in given.parameters.items()
-        if type(p) is not type(space.parameters[n]) or hasattr(p, "low")
-    }
+    bounds = {n: p for n, p in given.parameters.items() if type(p) is Bounded}
     space, centre = priors.for_chains(
         Space(space.parameters | bounds), {n: x[0] for n, x in starts.items()}
     )

@@ -144,10 +144,8 @@ def _stacked(systems: list[System], rows: int | None) -> System:
         whole = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows or 0, *x.shape[1:])), each)
         return PerStep(_stack(*whole, axis=1))
 
-    arrays, mask = (
-        list(map(full, systems)),
-        functools.reduce(np.logical_or, (s.nonzero.mask for s in systems)),
-    )
+    arrays = list(map(full, systems))
+    mask = functools.reduce(np.logical_or, (s.nonzero.mask for s in systems))
     priors = _stack(
         *({"initial_mean": s.initial_mean, "initial_cov": s.initial_cov} for s in systems)
     )

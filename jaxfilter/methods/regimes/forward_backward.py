@@ -111,10 +111,8 @@ class ForwardBackward(Method):
         if save.levels:
             below = jnp.cumsum(regimes, 1)[:, :-1, None] < np.array(save.levels, y.dtype)
             quantiles = below.sum(1, keepdims=True).astype(y.dtype)
-        fields, extras = (
-            save.fields(*_moments(regimes), quantiles),
-            {"regimes": regimes, "log_likelihoods": terms},
-        )
+        fields = save.fields(*_moments(regimes), quantiles)
+        extras = {"regimes": regimes, "log_likelihoods": terms}
         return save.result(fields, terms.sum(), Status.OK, extras, gaussian=False)
 
 

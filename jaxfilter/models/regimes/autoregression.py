@@ -65,10 +65,8 @@ class SwitchingAutoregression(Discrete):
             past, was_seen = (jnp.pad(x, ((lag, 0), (0, 0)))[: len(y)] for x in (z, seen))
             past = past if self.depth > 1 else past[:, :1]
             terms = ar[:, lag - 1, None, None] * past[:, None, None]
-            errors, counted = (
-                (errors[..., None] - terms).reshape(len(y), regimes, -1),
-                counted & was_seen,
-            )
+            errors = (errors[..., None] - terms).reshape(len(y), regimes, -1)
+            counted = counted & was_seen
         return jnp.where(counted, _log_normal(errors, variances[:, None]).reshape(len(y), -1), 0)
 
     def first_memory(self, dtype: Any) -> Lags:
@@ -109,10 +107,8 @@ class SwitchingAutoregression(Discrete):
 
         levels, ar, variances = cast((self.levels, self.ar, self.noise_var), self.dtype)
         moving, reading = jax.random.split(key)
-        regimes, noise = (
-            self.draw_regimes(steps, moving)[1:],
-            jax.random.normal(reading, (steps,), ar.dtype),
-        )
+        regimes = self.draw_regimes(steps, moving)[1:]
+        noise = jax.random.normal(reading, (steps,), ar.dtype)
         z = loops.scan(step, 0 * ar[0], loops.PerStep((regimes, noise)), steps)[1]
         y = z + (levels[np.arange(steps), regimes] if levels.ndim == 2 else levels[regimes])
         return Simulation(regimes[:, None].astype(y.dtype), y[:, None], regimes)
