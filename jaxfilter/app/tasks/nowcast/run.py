@@ -63,11 +63,9 @@ def run(config: NowcastConfig, reserve: Reserve) -> Report:
     summary |= {"coverage": config.coverage, "nowcast": nowcast}
     paths = frames.curves(factors, config.coverage).estimates
     tables = {"factors.csv": _stacked(paths, "factor")}
-    recent = {
-        name: x.loc[frame.index[-_DRAWN_ROWS:][0] :]
-        for name, x in ({target: shown[target]} | paths).items()
-    }
-    curves = frames.Curves(recent, {target: frame[target].iloc[-_DRAWN_ROWS:]}, {})
+    since = shown[target].loc[frame.index[-_DRAWN_ROWS:][0] :].index[0]
+    recent = {name: x.loc[since:] for name, x in ({target: shown[target]} | paths).items()}
+    curves = frames.Curves(recent, {target: frame[target].loc[since:]}, {})
     drawn: dict[str, Any] = {"figure.png": partial(figures.draw, curves, config.coverage)}
     if earlier is not None:
         moved = news_of(
