@@ -18,8 +18,8 @@ LogDensity = Callable[[Float[Array, " k"], PRNGKeyArray], Float[Array, ""]]
 _MOST_DENSE = 30
 _ACCEPTANCE = 0.85
 _FIRST_STEP = 0.05
-# The share of proposals that ignore where the chain is, and the shape of their Student's t.
-_INDEPENDENT, _DEGREES, _WIDENING = 0.5, 5.0, 1.2
+# The Student's t of the proposals that ignore where the chain is.
+_DEGREES, _WIDENING = 5.0, 1.2
 
 
 class Chains(NamedTuple):
@@ -76,6 +76,7 @@ class _Walk(NamedTuple):
     log_density: Float[Array, " chains"]
     centres: Float[Array, "chains k"]
     cov: Float[Array, "k k"]
+    far_acceptance: Float[Array, ""]  # of the draws from the t distribution
 
 
 def metropolis(
@@ -99,7 +100,9 @@ def metropolis(
         lower, centre, is_warming = linalg.factor(walk.cov), walk.centres.mean(0), at < warmup
         noise = jax.random.normal(keys[0], (count, size), dtype) @ lower.T
         stretch = lax.rsqrt(jax.random.chisquare(keys[1], _DEGREES, (count, 1), dtype) / _DEGREES)
-        is_far = (at > warmup // 3) & (jax.random.uniform(keys[2], (count,)) < _INDEPENDENT)
+        # With many parameters such draws are seldom accepted, and so are seldom made.
+        share = jnp.clip(5 * walk.far_acceptance, 0.1, 0.8)
+        is_far = (at > warmup // 3) & (jax.random.uniform(keys[2], (count,)) < share)
         near = walk.x + (at > 0) * 2.38 / size**0.5 * noise
         x = jnp.where(is_far[:, None], centre + _WIDENING * stretch * noise, near)
 
@@ -117,11 +120,12 @@ def metropolis(
         learnt = (
             walk.centres + rate * offsets,
             walk.cov + rate * (offsets.T @ offsets / count - walk.cov),
+            walk.far_acceptance + 2 * rate * (is_far * (accepted - walk.far_acceptance)).mean(),
         )
         kept = Chains(x, new, accepted.astype(dtype), accepted & False)
         return _Walk(x, new, *choose(is_warming, learnt, walk[2:])), kept
 
     cov = _FIRST_STEP**2 * jnp.eye(size, dtype=dtype)
-    first = _Walk(starts, jnp.full(count, -jnp.inf, dtype), starts, cov)
+    first = _Walk(starts, jnp.full(count, -jnp.inf, dtype), starts, cov, jnp.asarray(0.1, dtype))
     rows = lax.scan(step, first, jnp.arange(warmup + draws))[1]
     return jax.tree.map(lambda x: x[warmup:].swapaxes(0, 1), rows)
