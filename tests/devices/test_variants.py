@@ -13,6 +13,7 @@ SAME = ("Trellis(...)", "Grid(n, bounds)", "adaptive", "daumer", "local ensemble
 SAME += ("regimes ForwardBackward(parallel=True)",)
 # These take the paths of the others.
 SAME += ("epidemic", "tracker", "SDE", "Ensemble(n)", "Laplace", "NUTS", "PMMH", "EM")
+SAME += ("Unscented()",)
 SAME += ("iterated filtering", "fit MarkovSwitching", "regimes IMM()", "regimes RaoBlackwell(n)")
 
 

@@ -81,9 +81,10 @@ def posterior(
     Example:
         >>> y = np.random.default_rng(0).normal(size=40).cumsum()
         >>> prior = dict.fromkeys(["trend_var", "noise_var"], jf.dist.Gamma(2.0, 2.0))
-        >>> found = jf.posterior(jf.Structural(), y, prior=prior, key=jax.random.key(0))
+        >>> sizes, key = {"draws": 300, "warmup": 200}, jax.random.key(0)
+        >>> found = jf.posterior(jf.Structural(), y, prior=prior, key=key, **sizes)
         >>> found.samples["trend_var"].shape
-        (4, 1000)
+        (4, 300)
     """
     key, model = checks.random_key(key, "posterior"), as_family(model)
     start = start if isinstance(model, Family) else priors.with_starts_from(prior, start)
