@@ -70,9 +70,9 @@ class Backtest:
 
     def plot(self) -> Any:
         """The forecasts of the first series, and the scores at each step."""
-        from matplotlib import pyplot
+        from jaxfilter.labelled.plots import pyplot_figure
 
-        return self.draw(pyplot.figure)
+        return self.draw(pyplot_figure)
 
     def draw(self, make: Any) -> Any:
         from jaxfilter.forecasting.figure import draw_backtest

@@ -18,7 +18,6 @@ from jaxfilter.forecasting.members import Member, forecast_all
 from jaxfilter.labelled import frames
 from jaxfilter.labelled.aligning import following
 from jaxfilter.labelled.panels import Roles, by_series, split
-from jaxfilter.labelled.plots import MOST_PANELS
 from jaxfilter.labelled.tables import stacked
 
 MOST_FORECASTS = 50_000_000
@@ -116,10 +115,10 @@ class PanelFit(Mapping[Hashable, Member]):
 
     def plot(self, coverage: float = 0.95) -> Any:
         """The first panel of each of the first 12 fits."""
-        from jaxfilter.labelled import figures
+        from jaxfilter.labelled import figures, plots
 
         found = frames.Curves({}, {}, {})
-        for name in list(self)[:MOST_PANELS]:
+        for name in list(self)[: plots.MOST_PANELS]:
             own = frames.curves(self[name], coverage)
             first, found.estimates[str(name)] = next(iter(own.drawn.items()))
             found.data.update({str(name): x for n, x in own.data.items() if n == first})
@@ -202,9 +201,9 @@ class PanelForecast:
 
     def plot(self, coverage: float = 0.95) -> Any:
         """Those of the first 12 series."""
-        from jaxfilter.labelled import figures
+        from jaxfilter.labelled import figures, plots
 
-        return figures.show(self.curves(coverage, MOST_PANELS), coverage, len(self._fits))
+        return figures.show(self.curves(coverage, plots.MOST_PANELS), coverage, len(self._fits))
 
     def curves(self, coverage: float, most: int) -> frames.Curves:
         found, columns = frames.Curves({}, {}, {}, is_forecast=True), self._columns(coverage)

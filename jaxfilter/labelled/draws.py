@@ -17,11 +17,7 @@ def to_frame(posterior: Any, coverage: float) -> pd.DataFrame:
     return pd.DataFrame.from_dict(posterior.estimates(coverage), "index").rename_axis("parameter")
 
 
-def plot(posterior: Any, coverage: float, make: Any = None) -> Figure:
-    if make is None:
-        from matplotlib import pyplot  # Deferred, as the command line needs no backend.
-
-        make = pyplot.figure
+def plot(posterior: Any, coverage: float, make: Any = plots.pyplot_figure) -> Figure:
     entries, rows = posterior.entries(), posterior.estimates(coverage)
     shown = min(len(entries), MOST_PANELS)
     with plots.style():

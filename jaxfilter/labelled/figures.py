@@ -22,10 +22,7 @@ def plot(result: Any, coverage: float) -> Figure:
 
 
 def show(found: Curves, coverage: float, total: int = 0) -> Figure:
-    """As a figure that `pyplot.show` and a notebook know of."""
-    from matplotlib import pyplot  # Deferred, as the command line needs no backend.
-
-    return draw(found, coverage, total, pyplot.figure)
+    return draw(found, coverage, total, plots.pyplot_figure)
 
 
 def draw(found: Curves, coverage: float, total: int = 0, make: Any = Figure) -> Figure:

@@ -19,11 +19,10 @@ def row_of(index: pd.Index, at: Any, most_ahead: int) -> int:
         first, last = (span.start_time, span.end_time) if span else (pd.Timestamp(at),) * 2
     except (TypeError, ValueError):
         raise ValueError(f"at must be a row, or a date such as '2016-09'; got {at!r}") from None
-    ahead = 1
-    while (times := _starts(lengthened(index, len(index) + ahead)))[
-        -1
-    ] <= last and ahead < most_ahead:
+    ahead, times = 1, _starts(lengthened(index, len(index) + 1))
+    while times[-1] <= last and ahead < most_ahead:
         ahead *= 4
+        times = _starts(lengthened(index, len(index) + ahead))
     if times.to_period("M").is_unique:  # a month may be dated by any of its days
         times, first = times.to_period("M").start_time, first.to_period("M").start_time
     if not (inside := np.flatnonzero((times >= first) & (times <= last))).size:
@@ -47,12 +46,7 @@ def to_frame(news: Any) -> pd.DataFrame:
     return pd.DataFrame({name: np.asarray(x)[rows, columns] for name, x in data.items()}, index)
 
 
-def plot(news: Any, make: Any = None) -> Figure:
-    if make is None:
-        from matplotlib.pyplot import (
-            figure as make,  # Deferred, as the command line needs no backend.
-        )
-
+def plot(news: Any, make: Any = plots.pyplot_figure) -> Figure:
     frame = to_frame(news)
     impacts = frame.groupby(["series", "kind"])["impact"].sum().unstack(fill_value=0.0)
     impacts = impacts.reindex(columns=["news", "revision"], fill_value=0.0)

@@ -73,6 +73,13 @@ def drawable(rows: Any) -> Any:
     return rows.replace([np.inf, -np.inf], np.nan)
 
 
+def pyplot_figure(**options: Any) -> Figure:
+    """A figure that `pyplot.show` and a notebook know of."""
+    from matplotlib import pyplot  # Deferred, as the command line needs no backend.
+
+    return pyplot.figure(**options)
+
+
 def label(text: object) -> str:
     """Return a user's text in a form that fits a title."""
     return shortened(printable(str(text)), 60)

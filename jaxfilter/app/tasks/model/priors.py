@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfilter as jf
-from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import quoted
-from jaxfilter.text import shortened
+from jaxfilter.app.tasks.model.starts import read_entries
 
 _LAWS = {
     "normal": "Normal",
@@ -25,15 +23,7 @@ _LAWS = {
 
 
 def read_priors(table: Mapping[str, Any], params: Mapping[str, Any]) -> dict[str, Any]:
-    priors = {}
-    for name, entry in table.items():
-        if name in params:
-            raise InputError(f"{quoted(name)} is in both [params] and [prior]; keep one.")
-        try:
-            priors[name] = _law(entry)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Prior {quoted(name)}: {shortened(str(error), 300)}.") from None
-    return priors
+    return read_entries("prior", table, params, _law)
 
 
 def record(found: Any, coverage: float) -> dict[str, Any]:

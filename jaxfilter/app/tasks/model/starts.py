@@ -1,6 +1,6 @@
 """From the ``[start]`` table to the starts of ``jf.fit``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,23 @@ _FORMS = "a number, {positive = 1.0}, {bounded = [start, low, high]} or {station
 
 
 def read_starts(table: Mapping[str, Any], params: Mapping[str, Any]) -> dict[str, Any]:
-    starts = {}
+    return read_entries("start", table, params, _start)
+
+
+def read_entries(
+    key: str, table: Mapping[str, Any], params: Mapping[str, Any], read: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """Read a table with an entry for each free parameter, and name the one that is wrong."""
+    entries = {}
     for name, entry in table.items():
         if name in params:
-            raise InputError(f"{quoted(name)} is in both [params] and [start]; keep one.")
+            raise InputError(f"{quoted(name)} is in both [params] and [{key}]; keep one.")
         try:
-            starts[name] = _start(entry)
+            entries[name] = read(entry)
         except (TypeError, ValueError) as error:
-            raise InputError(f"Start {quoted(name)}: {shortened(str(error), 200)}.") from None
-    return starts
+            reason = shortened(str(error), 200)
+            raise InputError(f"{key.title()} {quoted(name)}: {reason}.") from None
+    return entries
 
 
 def _start(entry: Any) -> Any:
