@@ -15,6 +15,7 @@ BATCH = "jf.batch"  # ours again, on every core
 _ROUNDS = 7
 # A short job is repeated within its turn, and a long one gets fewer turns.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.1, 5.0
+_BRIEF = 0.1  # of each
 
 BOTH = "float32", "float64"
 
@@ -44,7 +45,8 @@ class Times:
     warm: float  # the median turn
 
 
-def run(race: Race) -> dict[str, Times]:
+def run(race: Race, brief: bool = False) -> dict[str, Times]:
+    """A `brief` race, for a grid of many, gives a slow job fewer turns."""
     jobs, answers, first = race.jobs(), {}, {}
     for name, job in jobs.items():
         start = time.perf_counter()
@@ -53,27 +55,33 @@ def run(race: Race) -> dict[str, Times]:
     for name in jobs.keys() - {OURS}:
         race.check(answers[OURS], answers[name])
     turns: dict[str, list[float]] = {name: [] for name in jobs}
+    share = _BRIEF if brief else 1
     for _ in range(_ROUNDS):
         for name, job in jobs.items():
-            if sum(turns[name]) < _PATIENCE_SECONDS:
-                turns[name].append(turn(job))
+            if sum(turns[name]) < share * _PATIENCE_SECONDS:
+                turns[name].append(turn(job, share * _TURN_SECONDS))
     shares = dict.fromkeys(jobs, race.peer_share) | {OURS: 1.0}
     return {n: Times(first[n] / shares[n], statistics.median(turns[n]) / shares[n]) for n in jobs}
 
 
-def turn(job: Job) -> float:
+def turn(job: Job, seconds: float = _TURN_SECONDS) -> float:
     start, calls = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - start) < _TURN_SECONDS:
+    while (elapsed := time.perf_counter() - start) < seconds:
         jax.block_until_ready(job())
         calls += 1
     return elapsed / calls
 
 
+def against_fastest(times: dict[str, Times]) -> tuple[str, float]:
+    """The fastest peer, and how many times our time it takes."""
+    peer = min(times.keys() - {OURS, BATCH, LIMIT}, key=lambda name: times[name].warm)
+    return peer, times[peer].warm / times[OURS].warm
+
+
 def report(race: Race, precision: str, times: dict[str, Times]) -> str:
     lines = [f"{race.title}, {precision}"]
-    if peers := times.keys() - {OURS, BATCH, LIMIT}:
-        peer = min(peers, key=lambda name: times[name].warm)
-        ratio = times[peer].warm / times[OURS].warm
+    if times.keys() - {OURS, BATCH, LIMIT}:
+        peer, ratio = against_fastest(times)
         lines[0] += f": {ratio:.3g}x {peer}"
         if race.target:
             lines[0] += f" (target {race.target:g}x, {'met' if ratio >= race.target else 'MISSED'})"
