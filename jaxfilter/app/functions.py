@@ -54,6 +54,15 @@ def load_function(reference: str) -> Callable[..., Any]:
     return function
 
 
+def required_model(model: Any) -> "jf.Model":
+    if not isinstance(model, jf.Model):
+        raise InputError(
+            "The model's function must return a model such as jf.StateSpace or "
+            f"jf.LinearGaussian, not {type(model).__name__}."
+        )
+    return model
+
+
 @contextmanager
 def one_line_failures(reference: str) -> Iterator[None]:
     """Put this round whatever may call the user's code. JAX traces a model's parts late."""

@@ -39,21 +39,6 @@ class Layout:
     season: float | None
 
 
-def regularised(frame: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, float | None]:
-    """Return the frame in time order with NaN in absent rows, and its natural season in rows.
-
-    Args:
-        frame: Indexed by dates, with or without a time zone, or by periods, durations or numbers.
-        notes: Gains a sentence for each thing done.
-
-    Raises:
-        ValueError: The times are missing, repeated or irregular.
-    """
-    layout = lay_out(frame.index, notes)
-    placed = frame.iloc[layout.order].set_axis(layout.places)
-    return placed.reindex(range(len(layout.index))).set_axis(layout.index), layout.season
-
-
 def lay_out(times: pd.Index, notes: list[str], regular: bool = True) -> Layout:
     """Place times on their grid, or only sort them if they need not be ``regular``."""
     times = on_one_clock(_checked(times), notes)

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxfilter.labelled.arranging import continue_index, regularised
+from jaxfilter.labelled.aligning import on_its_grid
+from jaxfilter.labelled.arranging import continue_index, lay_out
 
 HOURS = pd.date_range("2023-03-06", periods=600, freq="h")
 OPEN = HOURS[(HOURS.hour >= 8) & (HOURS.hour < 18)]
@@ -37,10 +38,10 @@ def test_index_is_filled_and_continued_in_its_own_kind(index, season):
     index = index.rename("when")
     whole = pd.DataFrame({"x": np.arange(len(index) - 3.0)}, index[:-3])
     notes = []
-    frame, found = regularised(whole.drop(index[[4, 11]])[::-1], notes)
+    frame, placing = on_its_grid(whole.drop(index[[4, 11]])[::-1], notes)
     whole.iloc[[4, 11]] = np.nan
     pd.testing.assert_frame_equal(frame, whole, check_freq=False)
-    assert found == season
+    assert placing.season == season
     assert [note.split()[0] for note in notes] == ["Sorted", "Inserted"]
     future = continue_index(frame.index, 3)
     assert (list(future), future.dtype, future.name) == (list(index[-3:]), index.dtype, "when")
@@ -60,5 +61,5 @@ def test_index_is_filled_and_continued_in_its_own_kind(index, season):
 )
 def test_bad_index_names_the_cause_and_no_flag(index, message):
     with pytest.raises(ValueError, match=message) as error:
-        regularised(pd.DataFrame({"x": 1.0}, index), [])
+        lay_out(index, [])
     assert "--" not in str(error.value)

@@ -12,6 +12,7 @@ from jaxfilter.app.errors import InputError, RunError
 from jaxfilter.app.tables.cells import counted, listed, quoted
 from jaxfilter.app.tasks.report import MAX_FIGURES, Report, figure_names
 from jaxfilter.app.terminal import aligned
+from jaxfilter.labelled.arranging import time_text
 from jaxfilter.progress import ProgressBar
 
 MAX_OUTPUT_ROWS = 5_000_000
@@ -90,10 +91,6 @@ def heading(names: Sequence[str], times: pd.Index) -> str:
     subject = names[0] if len(names) == 1 else counted(len(names), "column")
     span = f"{time_text(times[0])} to {time_text(times[-1])}"
     return f"{subject}: {counted(len(times), 'row')}, {span}"
-
-
-def time_text(time: object) -> str:
-    return str(time).removesuffix(" 00:00:00")
 
 
 def forecast_table(future: pd.DataFrame | None, centre: str) -> list[str]:

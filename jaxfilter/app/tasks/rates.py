@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import quoted
-from jaxfilter.app.tasks.columns import time_text
+from jaxfilter.labelled.arranging import time_text
 
 # The correlation of neighbouring values past which a series looks like a level.
 _TRENDING = 0.98

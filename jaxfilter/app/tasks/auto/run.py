@@ -20,6 +20,7 @@ from jaxfilter.forecasting.automatic import AutoFit
 from jaxfilter.forecasting.fitting import fitted
 from jaxfilter.forecasting.panel import PanelFit
 from jaxfilter.labelled import figures
+from jaxfilter.labelled.arranging import time_text
 from jaxfilter.labelled.panels import Roles
 from jaxfilter.labelled.plots import MOST_PANELS
 from jaxfilter.labelled.tables import stacked
@@ -145,7 +146,7 @@ def _lines(fits: PanelFit, future: pd.DataFrame) -> list[str]:
         if len(shown) <= _MAX_PRINTED_STEPS
         else shown.iloc[np.r_[: _MAX_PRINTED_STEPS - 1, -1]]
     )
-    cells = [[columns.time_text(t), *(f"{x:.6g}" for x in row)] for t, *row in shown.itertuples()]
+    cells = [[time_text(t), *(f"{x:.6g}" for x in row)] for t, *row in shown.itertuples()]
     return [
         *fit.summary().splitlines(),
         "",

@@ -10,13 +10,14 @@ import pandas as pd
 import jaxfilter as jf
 from jaxfilter.app.config.schema import listed_orders
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tasks.columns import check_output_size, time_text
+from jaxfilter.app.tasks.columns import check_output_size
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.tasks.decompose.noises import distributions
 from jaxfilter.app.tasks.decompose.schema import LINEAR, DecomposeConfig
 from jaxfilter.core.timeline import Timeline
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import constraints_of
+from jaxfilter.labelled.arranging import time_text
 
 MAX_CANDIDATES = 24
 MAX_STATES = 500

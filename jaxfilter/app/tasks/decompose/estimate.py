@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxfilter as jf
 from jaxfilter.app.tasks import estimates, hints
-from jaxfilter.app.tasks.columns import EMPTY, Outcome, time_text, warning_cautions
+from jaxfilter.app.tasks.columns import EMPTY, Outcome, warning_cautions
 from jaxfilter.app.tasks.decompose.candidates import Candidate
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.tasks.decompose.noises import method_for
@@ -19,6 +19,7 @@ from jaxfilter.app.tasks.decompose.rows import future_rows, past_rows
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.core.pytree import replace
 from jaxfilter.inference.auxiliary import flagged
+from jaxfilter.labelled.arranging import time_text
 
 
 def decompose_column(

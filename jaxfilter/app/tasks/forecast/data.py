@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import find_name, quoted
-from jaxfilter.app.tasks.columns import time_text
 from jaxfilter.app.tasks.forecast.schema import ForecastConfig
+from jaxfilter.labelled.arranging import time_text
 
 
 @dataclass(frozen=True)

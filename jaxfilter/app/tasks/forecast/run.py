@@ -20,6 +20,7 @@ from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.core.lags import companion
 from jaxfilter.forecasting import advice
+from jaxfilter.labelled.arranging import time_text
 from jaxfilter.recursive.varma import fewest_rows
 
 MAX_CANDIDATES = 24
@@ -148,5 +149,5 @@ def _lines(choice: Any, frames: dict[str, pd.DataFrame], data: Data) -> list[str
     lines += ["", *choice.best.summary().splitlines()[:2]]
     shown = pd.DataFrame({name: frame["forecast"].iloc[rows:] for name, frame in frames.items()})
     shown = shown.iloc[:_MAX_PRINTED_STEPS, : figures.MAX_PANELS]
-    cells = [[columns.time_text(t), *(f"{x:.6g}" for x in row)] for t, row in shown.iterrows()]
+    cells = [[time_text(t), *(f"{x:.6g}" for x in row)] for t, row in shown.iterrows()]
     return [*lines, "", *aligned([["forecast", *shown], *cells])] if cells else lines

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.functions import load_model, one_line_failures
+from jaxfilter.app.functions import load_model, one_line_failures, required_model
 from jaxfilter.app.methods import build_method, check_size
 from jaxfilter.app.tables.cells import counted, listed
 from jaxfilter.app.tasks import estimates
@@ -113,13 +113,7 @@ def run(config: ModelConfig, reserve: Reserve) -> Report:
 
 
 def _build(function: Callable[..., Any], given: dict[str, Any], fitted: dict[str, Any]) -> Model:
-    model = function(**given, **fitted)
-    if not isinstance(model, Model):
-        raise InputError(
-            "The model's function must return a model such as jf.StateSpace or "
-            f"jf.LinearGaussian, not {type(model).__name__}."
-        )
-    return model
+    return required_model(function(**given, **fitted))
 
 
 def _checked_method(

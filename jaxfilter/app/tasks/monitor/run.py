@@ -18,6 +18,7 @@ from jaxfilter.app.tasks.report import Report, Reserve, figure_names
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.labelled import plots
+from jaxfilter.labelled.arranging import time_text
 from jaxfilter.monitor.constants import REPORTED
 
 _MAX_PRINTED_ALARMS = 20
@@ -93,7 +94,7 @@ def _lines(results: dict[str, Outcome], events: pd.DataFrame) -> list[str]:
     ]
     lines = [*aligned([["column", "alarms", "outliers"], *counts]), *more]
     alarms = events.loc[events["event"] == "change", ["column", "time", "change_time"]]
-    cells = [list(map(columns.time_text, row)) for row in alarms[:_MAX_PRINTED_ALARMS].to_numpy()]
+    cells = [list(map(time_text, row)) for row in alarms[:_MAX_PRINTED_ALARMS].to_numpy()]
     lines += ["", *aligned([["column", "alarm at", "change at"], *cells])] if cells else []
     rest = len(alarms) - len(cells)
     return lines + [f"... and {rest:,} more in events.csv"] * (rest > 0)

@@ -19,6 +19,7 @@ from jaxfilter.app.terminal import aligned
 from jaxfilter.core.labels import Labels
 from jaxfilter.inference.news import MOST_AHEAD, news_of
 from jaxfilter.labelled import figures, frames, news
+from jaxfilter.labelled.arranging import time_text
 
 _PRINTED_NEWS = 10
 _DRAWN_ROWS = 120
@@ -50,7 +51,7 @@ def run(config: NowcastConfig, reserve: Reserve) -> Report:
         name: own[np.asarray(own.index.month % 3 == 0)] if name in quarterly else own
         for name, own in frames.curves(filled, config.coverage).estimates.items()
     }
-    now, when = shown[target].loc[frame.index[row]], columns.time_text(frame.index[row])
+    now, when = shown[target].loc[frame.index[row]], time_text(frame.index[row])
     nowcast = {"target": target, "time": when} | now.to_dict()
     lines = [
         f"{columns.heading(list(frame), latest.frame.index)}; {len(quarterly)} quarterly",
@@ -137,7 +138,7 @@ def _news_lines(table: pd.DataFrame) -> list[str]:
     cells = [
         [
             x.column,
-            columns.time_text(x.time),
+            time_text(x.time),
             x.kind,
             *(f"{v:.4g}" for v in (x.actual, x.expected, x.impact)),
         ]

@@ -17,6 +17,7 @@ from jaxfilter.app.tasks.report import MAX_FIGURES, Report, Reserve, figure_name
 from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.labelled import regimes
+from jaxfilter.labelled.arranging import time_text
 from jaxfilter.progress import ProgressBar
 
 _PRINTED_COLUMNS, _PRINTED_SPELLS = 5, 10
@@ -146,7 +147,7 @@ def _lines(
         )
         lines.append(f"Chose {counted(fit.model.regimes, 'regime')} by BIC ({', '.join(scores)})")
     cells = [
-        [str(x.regime), columns.time_text(x.first), columns.time_text(x.last), str(x.rows)]
+        [str(x.regime), time_text(x.first), time_text(x.last), str(x.rows)]
         for x in spells.tail(_PRINTED_SPELLS).itertuples()
     ]
     title = f"The last {len(cells)} of {counted(len(spells), 'spell')}"

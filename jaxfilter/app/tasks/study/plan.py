@@ -54,13 +54,8 @@ def named_methods(config: StudyConfig) -> dict[str, jf.Method]:
     return methods
 
 
-def check_model(model: Any, methods: Mapping[str, jf.Method], config: StudyConfig) -> None:
+def check_model(model: Model, methods: Mapping[str, jf.Method], config: StudyConfig) -> None:
     """Refuse now what would otherwise stop the study part of the way through."""
-    if not isinstance(model, Model):
-        raise InputError(
-            "The model's function must return a model such as jf.StateSpace or "
-            f"jf.LinearGaussian, not {type(model).__name__}."
-        )
     count = config.replications * config.steps * (model.state_size + model.observation_size)
     if count > MAX_SIMULATED:
         raise InputError(

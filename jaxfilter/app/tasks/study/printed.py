@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfilter.app.terminal import aligned
 from jaxfilter.text import printable, shortened
 
 MAX_POINTS = 12
@@ -37,18 +38,6 @@ def lines(table: pd.DataFrame, points: Sequence[Mapping[str, Any]]) -> list[str]
     if len(points) > MAX_POINTS:
         text += ["", f"series.csv has all {len(points):,} points of the sweep."]
     return text
-
-
-def aligned(cells: Sequence[Sequence[str]], left: int) -> list[str]:
-    """Return rows in columns, of which the first ``left`` hold text and the rest numbers."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if at < left else cell.rjust(width)
-            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    ]
 
 
 def _number(value: float) -> str:

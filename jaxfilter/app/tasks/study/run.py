@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxfilter as jf
 from jaxfilter.app.errors import RunError
-from jaxfilter.app.functions import load_model, one_line_failures
+from jaxfilter.app.functions import load_model, one_line_failures, required_model
 from jaxfilter.app.tables.cells import counted, quoted
 from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.study import figure, plan, printed
@@ -35,7 +35,7 @@ def run(config: StudyConfig, reserve: Reserve) -> Report:
     saved = SavedChunks(config.chunk_folder)
     with one_line_failures(config.model), ProgressBar("Replications") as bar:
         for point in points:
-            plan.check_model(build(**point), methods, config)
+            plan.check_model(required_model(build(**point)), methods, config)
         trials = Trials(
             build,
             steps=config.steps,
