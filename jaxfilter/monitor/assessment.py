@@ -19,10 +19,10 @@ class Assessment(Module):
     discount: Float[Array, "*T"] | None
     change_posterior: Float[Array, "*T window"] | None  # that it began 0, 1, ... rows ago
 
-    @classmethod
-    def of(
-        cls, alarm: Array, row: Array, change: Array, outlier: Array, level: Array, *more: Array
-    ) -> "Assessment":
-        """`row` is where the change began, and `level` a mean and a deviation."""
-        began = jnp.where(alarm, row, -1)
-        return cls(alarm, began, change, outlier, level[0], level[1], *(more or [None] * 3))
+
+def assessed(
+    alarm: Array, row: Array, change: Array, outlier: Array, level: Array, *more: Array
+) -> Assessment:
+    """`row` is where the change began, and `level` a mean and a deviation."""
+    began = jnp.where(alarm, row, -1)
+    return Assessment(alarm, began, change, outlier, level[0], level[1], *(more or [None] * 3))

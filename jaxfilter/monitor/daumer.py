@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter.core import checks, linalg
 from jaxfilter.core.pytree import Module, choose, static
 from jaxfilter.gaussian.recursions import joseph, outer
-from jaxfilter.monitor.assessment import Assessment
+from jaxfilter.monitor.assessment import Assessment, assessed
 from jaxfilter.monitor.constants import REPORTED
 from jaxfilter.monitor.warm_up import Units, usual_interval
 
@@ -27,6 +27,7 @@ _AROUND = 3.0 ** np.arange(-4, 5)  # the ratios that are tried, over the startin
 # rounding is this share of the first values' squared range.
 _ROUNDING = 1e-5
 _REARMED = 0.1  # the next alarm waits until the probability has fallen below this
+_BANKS = "noise_filters", "discount_filters"
 
 Each = Float[Array, "*filters"]
 
@@ -163,96 +164,99 @@ class Daumer(Module):
             self._set(discounts=checks.probabilities("discounts", self.discounts))
             checks.whole_number("the number of discounts", len(self.discounts), 1, MOST_ROWS)
 
-    def first_belief(self, dtype: Any) -> Belief:
-        first, zero = jnp.zeros((2, self.start), dtype), jnp.zeros((), dtype)
-        return Belief(first, zero, zero, jnp.array(False), *self._started(first))
 
-    def step(
-        self, before: Belief, y: Array, elapsed: Array, row: Array, quiet_rows: Array
-    ) -> tuple[Belief, Assessment]:
-        observed, units, idle = jnp.isfinite(y), before.units, before.idle + elapsed
-        y, hazard = jnp.where(observed, y, 0), self.hazard or 1 / quiet_rows
-        first = jnp.column_stack([before.first[:, 1:], jnp.stack([y, idle])])
-        seen = jnp.minimum(before.seen + 1, self.start)
-        is_ready = (seen == self.start) & (jnp.ptp(first[0]) > 0)
-        warming = Belief(first, seen, 0 * idle, is_ready, *self._started(first))
-        warming = choose(observed, warming, before._replace(idle=idle))
-
-        standard = jnp.where(observed, units.standardised(y), before.watch.last)
-        watch, *found = self._watched(
-            before.watch, standard, observed, units.intervals(elapsed), hazard
-        )
-        after = choose(before.is_warm, before._replace(watch=watch), warming)
-        alarm, outlier, posterior = (x * before.is_warm for x in found)
-        mean, cov = after.watch.filters
-        level = after.units.restored(jnp.stack([mean[0, 0], linalg.root(cov[0, 0, 0])]))
-        V, discount = (
-            after.units.size**2 * after.watch.variances.V,
-            after.watch.variances.discount[0],
-        )
-        unknown = level.at[1].set(jnp.inf), jnp.nan, jnp.nan
-        estimates = choose(after.is_warm, (level, V, discount), unknown)
-        began = row - jnp.argmax(posterior)
-        return after, Assessment.of(alarm, began, posterior.sum(), outlier, *estimates, posterior)
-
-    def _watched(self, watch: Watch, y: Array, observed: Array, elapsed: Array, hazard: Any) -> Any:
-        """The next watch, the alarm, the outlier's probability, and the change time's posterior."""
-        V, (steady, moving), old = watch.variances.V, watch.variances.discount, watch.filters
-        W = V * (1 - moving) ** 2 / moving
-        born = Filters.drifting(old.mean[0, 1], old.cov[0, 0, 1], watch.last, V, W)
-        filters = jax.tree.map(lambda x, new: jnp.insert(x[..., :-1], 1, new, -1), old, born)
-        drifts = np.arange(self.window + 1) > 0
-        filters = filters.predicted(drifts, jnp.where(drifts, moving, steady), elapsed)
-        newest = jnp.log(observed * hazard / (1 - hazard)).astype(y.dtype)
-        priors = jnp.concatenate([jnp.stack([0 * y, newest]), watch.log_odds[:-1]])
-
-        # §4.5 within §3.2: each change time has the N-filter's density too, for an outlier.
-        wild = np.log(self.outlier).item() + filters.log_density(y, self.inflation * V)[0]
-        usual = np.log1p(-self.outlier).item() + filters.log_density(y, V) - wild
-        logs = priors + observed * jax.nn.softplus(usual)
-        posterior, outliers = jax.nn.softmax(logs), jnp.where(observed, special.expit(-usual), 1)
-        outlier, change = (posterior * outliers).sum() / posterior.sum(), posterior[1:].sum()
-        filters, alarm = filters.updated(y, V, outliers), watch.is_armed & (change > REPORTED)
-
-        # At an alarm, the filters without a change move to the new level, and learn nothing.
-        variances = watch.variances.updated(y, elapsed, jnp.where(alarm, 1, outlier))
-        level = posterior[1:] @ filters.mean[0, 1:] / jnp.where(alarm, change, 1)
-        moved = {name: getattr(variances, name).moved_to(level) for name in _BANKS}
-        settled = (
-            variances._replace(**moved),
-            filters._replace(mean=filters.mean.at[0, 0].set(level)),
-        )
-        is_armed = (watch.is_armed | (change < _REARMED)) & ~alarm
-        variances, filters = choose(alarm, settled, (variances, filters))
-        after = Watch(variances, filters, logs[1:] - logs[0], y, is_armed)
-        return after, alarm, outlier * observed, posterior[1:]
-
-    def _started(self, first: Float[Array, "2 start"]) -> tuple[Units, Watch]:
-        """§4.6. A difference over j rows has the variance 2V + jW."""
-        values, spread = first[0] - first[0, -1], jnp.ptp(first[0])
-        size = spread + (spread == 0)
-        near, far = (jnp.var((values[j:] - values[:-j]) / size) for j in (1, _LAG))
-        near = jnp.maximum(near, linalg.epsilon(near))
-        ratio = jnp.clip(2 * (far - near) / jnp.maximum(_LAG * near - far, 0), *_RATIOS)
-        V, zero = near / (2 + ratio), jnp.zeros_like(near)
-        W, ratios = ratio * V, ratio * jnp.asarray(_AROUND, V.dtype)
-        discounts = 2 / (2 + ratios + jnp.sqrt(ratios * (4 + ratios)))  # r = (1 - δ)² / δ
-        discounts = jnp.asarray(self.discounts or discounts, V.dtype)
-        steady = Filters(jnp.zeros(2, V.dtype), jnp.diag(jnp.array([V + W, zero])))
-        kinds = steady, Filters.drifting(zero, V + W, zero, V, W)
-        pair = jax.tree.map(lambda *x: jnp.stack(x, -1), *kinds)
-        variances = Variances(
-            pair,
-            zero + 1,
-            jnp.full(2, V),
-            jnp.log(jnp.array([1 - self.drift, self.drift], V.dtype)),
-            jax.tree.map(lambda x: jnp.repeat(x[..., None], len(discounts), -1), pair),
-            discounts,
-            jnp.zeros((2, len(discounts)), V.dtype),
-        )
-        filters = jax.tree.map(lambda x: x[..., np.minimum(np.arange(self.window + 1), 1)], pair)
-        watch = Watch(variances, filters, jnp.full(self.window, zero - jnp.inf), zero, zero == 0)
-        return Units(first[0, -1], size, usual_interval(first[1, 1:])), watch
+def first_belief(method: Daumer, dtype: Any) -> Belief:
+    first, zero = jnp.zeros((2, method.start), dtype), jnp.zeros((), dtype)
+    return Belief(first, zero, zero, jnp.array(False), *_started(method, first))
 
 
-_BANKS = "noise_filters", "discount_filters"
+def step(
+    method: Daumer, before: Belief, y: Array, elapsed: Array, row: Array, quiet_rows: Array
+) -> tuple[Belief, Assessment]:
+    observed, units, idle = jnp.isfinite(y), before.units, before.idle + elapsed
+    y, hazard = jnp.where(observed, y, 0), method.hazard or 1 / quiet_rows
+    first = jnp.column_stack([before.first[:, 1:], jnp.stack([y, idle])])
+    seen = jnp.minimum(before.seen + 1, method.start)
+    is_ready = (seen == method.start) & (jnp.ptp(first[0]) > 0)
+    warming = Belief(first, seen, 0 * idle, is_ready, *_started(method, first))
+    warming = choose(observed, warming, before._replace(idle=idle))
+
+    standard = jnp.where(observed, units.standardised(y), before.watch.last)
+    watch, *found = _watched(
+        method, before.watch, standard, observed, units.intervals(elapsed), hazard
+    )
+    after = choose(before.is_warm, before._replace(watch=watch), warming)
+    alarm, outlier, posterior = (x * before.is_warm for x in found)
+    mean, cov = after.watch.filters
+    level = after.units.restored(jnp.stack([mean[0, 0], linalg.root(cov[0, 0, 0])]))
+    V, discount = (
+        after.units.size**2 * after.watch.variances.V,
+        after.watch.variances.discount[0],
+    )
+    unknown = level.at[1].set(jnp.inf), jnp.nan, jnp.nan
+    estimates = choose(after.is_warm, (level, V, discount), unknown)
+    began = row - jnp.argmax(posterior)
+    return after, assessed(alarm, began, posterior.sum(), outlier, *estimates, posterior)
+
+
+def _watched(
+    method: Daumer, watch: Watch, y: Array, observed: Array, elapsed: Array, hazard: Any
+) -> Any:
+    """The next watch, the alarm, the outlier's probability, and the change time's posterior."""
+    V, (steady, moving), old = watch.variances.V, watch.variances.discount, watch.filters
+    W = V * (1 - moving) ** 2 / moving
+    born = Filters.drifting(old.mean[0, 1], old.cov[0, 0, 1], watch.last, V, W)
+    filters = jax.tree.map(lambda x, new: jnp.insert(x[..., :-1], 1, new, -1), old, born)
+    drifts = np.arange(method.window + 1) > 0
+    filters = filters.predicted(drifts, jnp.where(drifts, moving, steady), elapsed)
+    newest = jnp.log(observed * hazard / (1 - hazard)).astype(y.dtype)
+    priors = jnp.concatenate([jnp.stack([0 * y, newest]), watch.log_odds[:-1]])
+
+    # §4.5 within §3.2: each change time has the N-filter's density too, for an outlier.
+    wild = np.log(method.outlier).item() + filters.log_density(y, method.inflation * V)[0]
+    usual = np.log1p(-method.outlier).item() + filters.log_density(y, V) - wild
+    logs = priors + observed * jax.nn.softplus(usual)
+    posterior, outliers = jax.nn.softmax(logs), jnp.where(observed, special.expit(-usual), 1)
+    outlier, change = (posterior * outliers).sum() / posterior.sum(), posterior[1:].sum()
+    filters, alarm = filters.updated(y, V, outliers), watch.is_armed & (change > REPORTED)
+
+    # At an alarm, the filters without a change move to the new level, and learn nothing.
+    variances = watch.variances.updated(y, elapsed, jnp.where(alarm, 1, outlier))
+    level = posterior[1:] @ filters.mean[0, 1:] / jnp.where(alarm, change, 1)
+    moved = {name: getattr(variances, name).moved_to(level) for name in _BANKS}
+    settled = (
+        variances._replace(**moved),
+        filters._replace(mean=filters.mean.at[0, 0].set(level)),
+    )
+    is_armed = (watch.is_armed | (change < _REARMED)) & ~alarm
+    variances, filters = choose(alarm, settled, (variances, filters))
+    after = Watch(variances, filters, logs[1:] - logs[0], y, is_armed)
+    return after, alarm, outlier * observed, posterior[1:]
+
+
+def _started(method: Daumer, first: Float[Array, "2 start"]) -> tuple[Units, Watch]:
+    """§4.6. A difference over j rows has the variance 2V + jW."""
+    values, spread = first[0] - first[0, -1], jnp.ptp(first[0])
+    size = spread + (spread == 0)
+    near, far = (jnp.var((values[j:] - values[:-j]) / size) for j in (1, _LAG))
+    near = jnp.maximum(near, linalg.epsilon(near))
+    ratio = jnp.clip(2 * (far - near) / jnp.maximum(_LAG * near - far, 0), *_RATIOS)
+    V, zero = near / (2 + ratio), jnp.zeros_like(near)
+    W, ratios = ratio * V, ratio * jnp.asarray(_AROUND, V.dtype)
+    discounts = 2 / (2 + ratios + jnp.sqrt(ratios * (4 + ratios)))  # r = (1 - δ)² / δ
+    discounts = jnp.asarray(method.discounts or discounts, V.dtype)
+    steady = Filters(jnp.zeros(2, V.dtype), jnp.diag(jnp.array([V + W, zero])))
+    kinds = steady, Filters.drifting(zero, V + W, zero, V, W)
+    pair = jax.tree.map(lambda *x: jnp.stack(x, -1), *kinds)
+    variances = Variances(
+        pair,
+        zero + 1,
+        jnp.full(2, V),
+        jnp.log(jnp.array([1 - method.drift, method.drift], V.dtype)),
+        jax.tree.map(lambda x: jnp.repeat(x[..., None], len(discounts), -1), pair),
+        discounts,
+        jnp.zeros((2, len(discounts)), V.dtype),
+    )
+    filters = jax.tree.map(lambda x: x[..., np.minimum(np.arange(method.window + 1), 1)], pair)
+    watch = Watch(variances, filters, jnp.full(method.window, zero - jnp.inf), zero, zero == 0)
+    return Units(first[0, -1], size, usual_interval(first[1, 1:])), watch

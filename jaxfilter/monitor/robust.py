@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxfilter.core import linalg
 from jaxfilter.core.pytree import Module, choose
 from jaxfilter.monitor import constants as c
-from jaxfilter.monitor.assessment import Assessment
+from jaxfilter.monitor.assessment import Assessment, assessed
 from jaxfilter.monitor.warm_up import Recent, Units
 from jaxfilter.monitor.watch import Verdict, Watch
 
@@ -46,33 +46,35 @@ class Belief(NamedTuple):
 class Robust(Module):
     """The default method. It has no settings."""
 
-    def first_belief(self, dtype: Any) -> Belief:
-        recent, row = jax.tree.map(jnp.asarray, Recent.empty(dtype)), jnp.zeros((), int)
-        zero, level = jnp.zeros((), dtype), jnp.array([0, jnp.inf], dtype)
-        return Belief(zero, Run.of(zero, row), recent, level, *_started(recent, row))
 
-    def step(
-        self, before: Belief, y: Array, elapsed: Array, row: Array, quiet_rows: Array
-    ) -> tuple[Belief, Assessment]:
-        observed, idle, warm = jnp.isfinite(y), before.idle + elapsed, before.recent.is_enough
-        y, units = jnp.where(observed, y, 0), before.units
-        run, recent = before.run.including(y, row, warm), before.recent.including(y, idle)
-        watch, verdict = before.watch.updated(
-            units.standardised(y),
-            units.intervals(idle),
-            row,
-            _floor(recent, units, before.level[0]),
-            1 / quiet_rows,
-        )
-        watching = Belief(0 * idle, run, recent, units.restored(verdict.level), units, watch)
-        after, verdict = choose(warm, (watching, verdict), _warming(before, run, recent, y, row))
+def first_belief(dtype: Any) -> Belief:
+    recent, row = jax.tree.map(jnp.asarray, Recent.empty(dtype)), jnp.zeros((), int)
+    zero, level = jnp.zeros((), dtype), jnp.array([0, jnp.inf], dtype)
+    return Belief(zero, Run.of(zero, row), recent, level, *_started(recent, row))
 
-        # A sensor that drops out holds one wild value, which is one outlier until it has lasted.
-        is_stuck = warm & before.watch.is_far & (run.length > 1) & (run.length <= c.LONGEST_BURST)
-        passed = before._replace(idle=idle, run=choose(observed, run, before.run))
-        nothing = Verdict(False, row, 0, observed & is_stuck, before.level)  # type: ignore[arg-type]
-        after, verdict = choose(observed & ~is_stuck, (after, verdict), (passed, nothing))
-        return after, Assessment.of(*verdict[:-1], after.level)
+
+def step(
+    before: Belief, y: Array, elapsed: Array, row: Array, quiet_rows: Array
+) -> tuple[Belief, Assessment]:
+    observed, idle, warm = jnp.isfinite(y), before.idle + elapsed, before.recent.is_enough
+    y, units = jnp.where(observed, y, 0), before.units
+    run, recent = before.run.including(y, row, warm), before.recent.including(y, idle)
+    watch, verdict = before.watch.updated(
+        units.standardised(y),
+        units.intervals(idle),
+        row,
+        _floor(recent, units, before.level[0]),
+        1 / quiet_rows,
+    )
+    watching = Belief(0 * idle, run, recent, units.restored(verdict.level), units, watch)
+    after, verdict = choose(warm, (watching, verdict), _warming(before, run, recent, y, row))
+
+    # A sensor that drops out holds one wild value, which is one outlier until it has lasted.
+    is_stuck = warm & before.watch.is_far & (run.length > 1) & (run.length <= c.LONGEST_BURST)
+    passed = before._replace(idle=idle, run=choose(observed, run, before.run))
+    nothing = Verdict(False, row, 0, observed & is_stuck, before.level)  # type: ignore[arg-type]
+    after, verdict = choose(observed & ~is_stuck, (after, verdict), (passed, nothing))
+    return after, assessed(*verdict[:-1], after.level)
 
 
 def _warming(before: Belief, run: Run, recent: Recent, y: Array, row: Array) -> Any:

@@ -1,5 +1,6 @@
 """One row of a monitor, on a state of fixed size."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter.core.pytree import Module, replace
 from jaxfilter.core.status import Status, first_failure
+from jaxfilter.monitor import daumer, robust
 from jaxfilter.monitor.assessment import Assessment
 from jaxfilter.monitor.season import Season
 
@@ -25,9 +27,9 @@ class MonitorState(Module):
 def first_state(quiet_rows: Float[Array, ""], method: Any, period: int | None) -> MonitorState:
     status, dtype = first_failure((~(quiet_rows > 0), Status.INVALID_MODEL)), quiet_rows.dtype
     season = Season.unknown(period, dtype) if period else None
-    return MonitorState(
-        quiet_rows, jnp.zeros((), int), status, method, season, method.first_belief(dtype)
-    )
+    is_papers = isinstance(method, daumer.Daumer)
+    belief = daumer.first_belief(method, dtype) if is_papers else robust.first_belief(dtype)
+    return MonitorState(quiet_rows, jnp.zeros((), int), status, method, season, belief)
 
 
 def advance(
@@ -39,7 +41,8 @@ def advance(
     )
     y, elapsed = jnp.where(jnp.isinf(y), jnp.nan, y), jnp.where(invalid, 0, elapsed)
     season, y = state.season.adjusted(y, state.rows) if state.season else (None, y)
-    belief, assessment = state.method.step(state.belief, y, elapsed, state.rows, state.quiet_rows)
-    return replace(
-        state, rows=state.rows + 1, status=status, season=season, belief=belief
-    ), assessment
+    is_papers = isinstance(state.method, daumer.Daumer)
+    step: Any = partial(daumer.step, state.method) if is_papers else robust.step
+    belief, assessment = step(state.belief, y, elapsed, state.rows, state.quiet_rows)
+    after = replace(state, rows=state.rows + 1, status=status, season=season, belief=belief)
+    return after, assessment
