@@ -16,7 +16,7 @@ from jaxfilter.forecasting.candidates import Settings
 from jaxfilter.forecasting.combining import Trial, Weighing, combine, weigh
 from jaxfilter.forecasting.histories import History
 from jaxfilter.forecasting.reasons import reasons_for, seasonal_weight
-from jaxfilter.forecasting.results import Forecast
+from jaxfilter.forecasting.results import Forecast, normal_forecast
 from jaxfilter.forecasting.seasons import Seasons
 from jaxfilter.forecasting.trials import Options, require_positive, rows_of, trials_of
 from jaxfilter.inference.updating import Beside, joined, rows_ahead, with_new_columns
@@ -85,11 +85,11 @@ class AutoFit(Labelled, WithRegressors):
             A `jf.Result`, whose `mean` is (steps, 1). After logarithms that is the median.
         """
         steps = checks.whole_number("steps", steps, most=MOST_STEPS)
-        reaching = self.reaching(steps, regressors)
-        for caution in reaching.cautions(steps):
+        longer = reaching(self, steps, regressors)
+        for caution in cautions(longer, steps):
             warn(caution)
-        location, scale, *_ = AutoFit.ahead([reaching], steps)
-        found = Forecast.of(location.T, scale.T, self.log, self._floor, quantiles)
+        location, scale, *_ = ahead([longer], steps)
+        found = normal_forecast(location.T, scale.T, self.log, self._floor, quantiles)
         return with_labels(found, self.labels, rows=self.rows, data=self.y, is_forecast=True)
 
     def append(self, y: Any, *, regressors: Any = None) -> "AutoFit":
@@ -134,67 +134,10 @@ class AutoFit(Labelled, WithRegressors):
         """Each value as predicted from those before it, with the weights from all the data."""
         ((location, scale),) = combine([self._trial(0)], [self._weighing], [0])
         rows = np.where(np.isinf(scale), np.nan, [location, scale])
-        rows[1] = np.nan if self._lacks_band else rows[1]
+        rows[1] = np.nan if _lacks_band(self) else rows[1]
         location, scale = np.pad(rows, ((0, 0), (self._first, 0)), constant_values=np.nan)
-        found = Forecast.of(location[:, None], scale[:, None], self.log, self._floor)
+        found = normal_forecast(location[:, None], scale[:, None], self.log, self._floor)
         return with_labels(found, self.labels, data=self.y, entries=("predicted",))
-
-    def reaching(self, steps: int, regressors: Any) -> "AutoFit":
-        """With regressors for so many more time steps."""
-        beside = Beside(with_dates(regressors, "regressors"))
-        new = rows_ahead(self.labels._replace(rows=self.rows), len(self.y), steps, beside)
-        return with_labels(with_new_columns(self, beside, new), self.labels)
-
-    def cautions(self, steps: int) -> list[str]:
-        """What a forecast cannot know. The regressors must reach that far."""
-        found = []
-        if self._lacks_band:
-            found.append(
-                "The fit is of one value, or of values that never varied, so the width of its band "
-                "is unknown; fit it afresh once there are more."
-            )
-        if lacks_step(self.rows):
-            found.append("One date shows no time step, so the forecast is dated by days.")
-        if self.regressor_names:
-            trial = self._trial(steps)
-            seen = trial.regressors[~np.isnan(trial.y)]
-            is_new = (np.ptp(seen, axis=0) == 0) & (trial.regressors[-steps:] != seen[0]).any(0)
-            found += [
-                f"The regressor {self.regressor_names[at]!r} changes in the forecast but never in "
-                "the data, so its effect is unknown, and the forecast and its band leave it out."
-                for at in np.flatnonzero(is_new)
-            ]
-        return found
-
-    @staticmethod
-    def ahead(fits: Sequence["AutoFit"], steps: int) -> tuple[np.ndarray, ...]:
-        """The arguments of `Forecast.of`, with a row for each fit."""
-        trials, weighings = [x._trial(steps) for x in fits], [x._weighing for x in fits]  # noqa: SLF001
-        found = np.array(combine(trials, weighings, [len(x.y) - steps for x in trials]))
-        found[[x._lacks_band for x in fits], 1] = np.nan  # noqa: SLF001
-        marks = np.array([(x.log, x._floor) for x in fits])  # noqa: SLF001
-        return found[:, 0], found[:, 1], marks[:, :1] > 0, marks[:, 1:]
-
-    @classmethod
-    def of(
-        cls, history: History, options: Options, tried: list[tuple[Trial, Weighing]]
-    ) -> "AutoFit":
-        trial, weighing = max(tried, key=lambda pair: pair[1].evidence)
-        first = len(history.y) - len(trial.y)
-        if history.is_constant:
-            weighing = weighing._replace(scales=0 * weighing.scales)
-        choice = trial.settings, weighing, trial.unit, first, trial.seasons, trial.log
-        reasons = reasons_for(history, options, tried, trial, weighing)
-        found = cls(
-            history.y,
-            history.regressors,
-            *choice,
-            options.log is None,
-            reasons,
-            history.regressor_names,
-            step_of(history.labels.rows) if len(history.y) == 1 else "",
-        )
-        return with_labels(found, history.labels)
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -205,14 +148,6 @@ class AutoFit(Labelled, WithRegressors):
 
     def _repr_html_(self) -> str:
         return Summary(self)._repr_html_()
-
-    @property
-    def _lacks_band(self) -> bool:
-        """Only a constant that has been repeated, and has stayed, earns a band of no width."""
-        if not self.was_constant:
-            return False
-        seen = self.y[~np.isnan(self.y)]
-        return len(seen) < 2 or bool(np.ptp(seen))
 
     @property
     def _floor(self) -> float:
@@ -227,6 +162,44 @@ class AutoFit(Labelled, WithRegressors):
 @frames.register
 def _(fit: AutoFit, coverage: float) -> frames.Curves:
     return frames.curves(fit.predictions(), coverage)._replace(legend="One-step prediction")
+
+
+def reaching(fit: AutoFit, steps: int, regressors: Any) -> AutoFit:
+    """With regressors for so many more time steps."""
+    beside = Beside(with_dates(regressors, "regressors"))
+    new = rows_ahead(fit.labels._replace(rows=fit.rows), len(fit.y), steps, beside)
+    return with_labels(with_new_columns(fit, beside, new), fit.labels)
+
+
+def cautions(fit: AutoFit, steps: int) -> list[str]:
+    """What a forecast cannot know. The regressors must reach that far."""
+    found = []
+    if _lacks_band(fit):
+        found.append(
+            "The fit is of one value, or of values that never varied, so the width of its band "
+            "is unknown; fit it afresh once there are more."
+        )
+    if lacks_step(fit.rows):
+        found.append("One date shows no time step, so the forecast is dated by days.")
+    if fit.regressor_names:
+        trial = fit._trial(steps)  # noqa: SLF001
+        seen = trial.regressors[~np.isnan(trial.y)]
+        is_new = (np.ptp(seen, axis=0) == 0) & (trial.regressors[-steps:] != seen[0]).any(0)
+        found += [
+            f"The regressor {fit.regressor_names[at]!r} changes in the forecast but never in "
+            "the data, so its effect is unknown, and the forecast and its band leave it out."
+            for at in np.flatnonzero(is_new)
+        ]
+    return found
+
+
+def ahead(fits: Sequence[AutoFit], steps: int) -> tuple[np.ndarray, ...]:
+    """The arguments of `normal_forecast`, with a row for each fit."""
+    trials, weighings = [x._trial(steps) for x in fits], [x._weighing for x in fits]  # noqa: SLF001
+    found = np.array(combine(trials, weighings, [len(x.y) - steps for x in trials]))
+    found[list(map(_lacks_band, fits)), 1] = np.nan
+    marks = np.array([(x.log, x._floor) for x in fits])  # noqa: SLF001
+    return found[:, 0], found[:, 1], marks[:, :1] > 0, marks[:, 1:]
 
 
 def fit_all(
@@ -245,5 +218,31 @@ def fit_all(
     weighings = iter(weigh(every, lambda done: progress(done * total // len(every), total)))
     for name, own in found.items():
         if isinstance(own, list):
-            found[name] = AutoFit.of(histories[name], options, [(x, next(weighings)) for x in own])
+            found[name] = _chosen(histories[name], options, [(x, next(weighings)) for x in own])
     return found
+
+
+def _chosen(history: History, options: Options, tried: list[tuple[Trial, Weighing]]) -> AutoFit:
+    trial, weighing = max(tried, key=lambda pair: pair[1].evidence)
+    first = len(history.y) - len(trial.y)
+    if history.is_constant:
+        weighing = weighing._replace(scales=0 * weighing.scales)
+    choice = trial.settings, weighing, trial.unit, first, trial.seasons, trial.log
+    found = AutoFit(
+        history.y,
+        history.regressors,
+        *choice,
+        options.log is None,
+        reasons_for(history, options, tried, trial, weighing),
+        history.regressor_names,
+        step_of(history.labels.rows) if len(history.y) == 1 else "",
+    )
+    return with_labels(found, history.labels)
+
+
+def _lacks_band(fit: AutoFit) -> bool:
+    """Only a constant that has been repeated, and has stayed, earns a band of no width."""
+    if not fit.was_constant:
+        return False
+    seen = fit.y[~np.isnan(fit.y)]
+    return len(seen) < 2 or bool(np.ptp(seen))

@@ -21,7 +21,7 @@ from jaxfilter.forecasting.fitting import auto, required_family
 from jaxfilter.forecasting.histories import Histories, History
 from jaxfilter.forecasting.members import fit_all, forecast_all
 from jaxfilter.forecasting.panel import report
-from jaxfilter.forecasting.results import Forecast
+from jaxfilter.forecasting.results import Forecast, normal_forecast
 from jaxfilter.forecasting.trials import Options, require_positive
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.labelled.tables import stacked
@@ -72,14 +72,7 @@ class Backtest:
         """The forecasts of the first series, and the scores at each step."""
         from jaxfilter.labelled.plots import pyplot_figure
 
-        return self.draw(pyplot_figure)
-
-    def draw(self, make: Any) -> Any:
-        from jaxfilter.forecasting.figure import draw_backtest
-
-        return draw_backtest(
-            self.forecasts, self._data, self.scores_by("step"), self.coverage, make
-        )
+        return draw(self, pyplot_figure)
 
     def summary(self, *, reason: bool = True) -> str:
         """The scores, and what was left out, with the `reason` for the first of that."""
@@ -216,6 +209,13 @@ def run(
     return Backtest(forecasts, errors, data, title, plan.coverage, failures, *left_out)
 
 
+def draw(found: Backtest, make: Any) -> Any:
+    from jaxfilter.forecasting.figure import draw_backtest
+
+    data = found._data  # noqa: SLF001
+    return draw_backtest(found.forecasts, data, found.scores_by("step"), found.coverage, make)
+
+
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -276,7 +276,7 @@ def _rows(
         "step": np.tile(np.arange(1, horizon + 1), len(names)),
         "actual": actual.ravel(),
     }
-    return pd.DataFrame(rows), data, Forecast.of(mean, std, False, -np.inf), unit
+    return pd.DataFrame(rows), data, normal_forecast(mean, std, False, -np.inf), unit
 
 
 def _period(history: History, options: Options) -> int:

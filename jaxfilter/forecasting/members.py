@@ -12,7 +12,7 @@ from jaxfilter.core.types import Key
 from jaxfilter.forecasting import automatic, batches
 from jaxfilter.forecasting.automatic import AutoFit
 from jaxfilter.forecasting.histories import Histories, usable
-from jaxfilter.forecasting.results import Forecast
+from jaxfilter.forecasting.results import Forecast, normal_forecast
 from jaxfilter.forecasting.trials import Options
 from jaxfilter.inference.result import Fit
 from jaxfilter.inference.updating import Beside, reaching_ahead
@@ -61,7 +61,8 @@ def forecast_all(
     for at, (name, fit) in enumerate(fits.items()):
         try:
             if isinstance(fit, AutoFit):
-                chosen[at] = fit.reaching(steps, regressors(name) if fit.regressor_names else None)
+                future = regressors(name) if fit.regressor_names else None
+                chosen[at] = automatic.reaching(fit, steps, future)
             elif batches.is_normal(fit):
                 normal[at] = fit, reaching_ahead(fit, steps, Beside(regressors(name)))[0]
             else:
@@ -71,12 +72,12 @@ def forecast_all(
             failures[name] = str(error)
     names, cautioned = list(fits), dict[str, list[Hashable]]()
     for at, fit in chosen.items():
-        for caution in fit.cautions(steps):
+        for caution in automatic.cautions(fit, steps):
             cautioned.setdefault(caution, []).append(names[at])
     for caution, (first, *rest) in cautioned.items():
         warn(f"For {label(first)}{f' and {len(rest):,} more' * bool(rest)}: {caution}")
     if chosen:
-        parts[:, list(chosen), 0] = np.broadcast_arrays(*AutoFit.ahead([*chosen.values()], steps))
+        parts[:, list(chosen), 0] = np.broadcast_arrays(*automatic.ahead([*chosen.values()], steps))
     if normal:
         own, families = zip(*normal.values(), strict=True)
         parts[:2, list(normal)] = batches.ahead(own, families, steps).mT
@@ -86,7 +87,7 @@ def forecast_all(
             failures.setdefault(name, "the data do not determine the forecast")
             parts[:2, at] = np.nan
     location, scale, is_logged, floor = parts.reshape(4, -1, steps)
-    found = Forecast.of(location, scale, is_logged > 0, floor)
+    found = normal_forecast(location, scale, is_logged > 0, floor)
     return _with_others(found, others, width) if others else found, failures
 
 

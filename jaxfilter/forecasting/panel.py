@@ -1,6 +1,5 @@
 """The fits of many series, and their forecasts."""
 
-import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,44 +70,12 @@ class PanelFit(Mapping[Hashable, Member]):
         tables = split(y, self.roles)
         if None in tables:  # one column of a wide table
             tables = {tables[None].columns[0]: tables[None]}
-        return self.with_rows(tables, by_series(regressors, self.roles))
-
-    def with_rows(
-        self, tables: Mapping[Hashable, pd.DataFrame | str], regressors: Callable[[Hashable], Any]
-    ) -> "PanelFit":
-        """`append`, given each series' table with any regressors of its own, or why it has none."""
-        fits, failures, refused, earlier = dict(self.fits), {}, {}, self.refusals
-        for name, table in tables.items():
-            if name not in fits:
-                failures[name] = self.failures.get(name, "the series is not among those fitted")
-                continue
-            if isinstance(table, str):
-                refused[name] = table
-                continue
-            more = table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
-            if not more.size:
-                continue
-            try:
-                own = table.iloc[:, 1:].dropna() if table.shape[1] > 1 else regressors(name)
-                own = None if self._stands_in(fits[name]) else own
-                fits[name] = fits[name].append(more, regressors=own)
-                earlier.pop(name, None)
-            except (ValueError, NumericalError) as error:
-                refused[name] = str(error)
-        if len(failures) + len(refused) == len(tables):
-            report("update", refused | failures, len(tables))
-        report("update", failures, len(tables))
-        for name, reason in list(refused.items())[:1]:
-            warn(
-                f"Refused the new rows of {len(refused):,} of the {len(tables):,} series, and kept "
-                f"the earlier fit of each; see .refusals. For {name!r}, {reason}."
-            )
-        refusals = tuple((earlier | refused).items())
-        return PanelFit(fits, self.failures | failures, self.roles, refusals)
+        return appended(self, tables, by_series(regressors, self.roles))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each series: what was chosen or estimated, or else its `failure`."""
-        rows = {name: _record(fit, self._stands_in(fit)) for name, fit in self.fits.items()}
+        stand_ins = _stand_ins(self)
+        rows = {name: _record(fit, name in stand_ins) for name, fit in self.fits.items()}
         rows |= {name: rows[name] | {"refusal": reason} for name, reason in self._refusals}
         rows |= {name: {"failure": reason} for name, reason in self.failures.items()}
         return pd.DataFrame(rows.values(), pd.Index(list(rows), name=self.roles.id or "series"))
@@ -117,12 +84,12 @@ class PanelFit(Mapping[Hashable, Member]):
         """The first panel of each of the first 12 fits."""
         from jaxfilter.labelled import figures, plots
 
-        found = frames.Curves({}, {}, {})
+        found, stand_ins = frames.Curves({}, {}, {}), _stand_ins(self)
         for name in list(self)[: plots.MOST_PANELS]:
             own = frames.curves(self[name], coverage)
             first, found.estimates[str(name)] = next(iter(own.drawn.items()))
             found.data.update({str(name): x for n, x in own.data.items() if n == first})
-            found = found if self._stands_in(self[name]) else found._replace(legend=own.legend)
+            found = found if name in stand_ins else found._replace(legend=own.legend)
         return figures.show(found, coverage, len(self))
 
     def summary(self) -> str:
@@ -158,15 +125,6 @@ class PanelFit(Mapping[Hashable, Member]):
     def _repr_html_(self) -> str:
         return Summary(self)._repr_html_()
 
-    def _stands_in(self, fit: Member) -> bool:
-        """Whether it is the forecast of a constant, which takes the place of a family's fit."""
-        return isinstance(fit, AutoFit) and not fit.regressor_names and not self._is_automatic
-
-    @functools.cached_property
-    def _is_automatic(self) -> bool:
-        chosen = [x for x in self.values() if isinstance(x, AutoFit)]
-        return len(chosen) == len(self) and not all(x.was_constant for x in chosen)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelForecast:
@@ -196,37 +154,70 @@ class PanelForecast:
         times = stacked([_future(fit, steps) for fit in self._fits.values()])
         names = pd.Index(self.names, tupleize_cols=False).repeat(steps)
         levels = [roles.id or "series", times.name or "time"]
-        columns = {name: x.ravel() for name, x in self._columns(coverage).items()}
+        lower, upper = self.interval(coverage)
+        fields = {"mean": self.mean, "std": self._result.std, "lower": lower, "upper": upper}
+        columns = {name: np.asarray(x).ravel() for name, x in fields.items()}
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays([names, times], names=levels))
 
     def plot(self, coverage: float = 0.95) -> Any:
         """Those of the first 12 series."""
         from jaxfilter.labelled import figures, plots
 
-        return figures.show(self.curves(coverage, plots.MOST_PANELS), coverage, len(self._fits))
-
-    def curves(self, coverage: float, most: int) -> frames.Curves:
-        found, columns = frames.Curves({}, {}, {}, is_forecast=True), self._columns(coverage)
-        for at, name in enumerate(self.names[:most]):
-            fit = self._fits[name]
-            future = _future(fit, self.mean.shape[1])
-            found.estimates[str(name)] = pd.DataFrame(
-                {n: x[at] for n, x in columns.items()}, future
-            )
-            found.data[str(name)] = pd.Series(np.asarray(fit.y)[:, 0], fit.labels.rows)
-        return found
+        shown = forecast_curves(self._fits, self, coverage, plots.MOST_PANELS)
+        return figures.show(shown, coverage, len(self._fits))
 
     def __repr__(self) -> str:
         return f"PanelForecast({len(self._fits):,} series, {self.mean.shape[1]:,} steps)"
 
-    def _columns(self, coverage: float) -> dict[str, np.ndarray]:
-        lower, upper = self.interval(coverage)
-        return {
-            "mean": self.mean,
-            "std": np.asarray(self._result.std),
-            "lower": lower,
-            "upper": upper,
-        }
+
+def appended(
+    panel: PanelFit,
+    tables: Mapping[Hashable, pd.DataFrame | str],
+    regressors: Callable[[Hashable], Any],
+) -> PanelFit:
+    """`panel.append`, given each series' table with any regressors of its own, or a refusal."""
+    fits, failures, refused, earlier = dict(panel.fits), {}, {}, panel.refusals
+    stand_ins = _stand_ins(panel)
+    for name, table in tables.items():
+        if name not in fits:
+            failures[name] = panel.failures.get(name, "the series is not among those fitted")
+            continue
+        if isinstance(table, str):
+            refused[name] = table
+            continue
+        more = table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
+        if not more.size:
+            continue
+        try:
+            own = table.iloc[:, 1:].dropna() if table.shape[1] > 1 else regressors(name)
+            own = None if name in stand_ins else own
+            fits[name] = fits[name].append(more, regressors=own)
+            earlier.pop(name, None)
+        except (ValueError, NumericalError) as error:
+            refused[name] = str(error)
+    if len(failures) + len(refused) == len(tables):
+        report("update", refused | failures, len(tables))
+    report("update", failures, len(tables))
+    for name, reason in list(refused.items())[:1]:
+        warn(
+            f"Refused the new rows of {len(refused):,} of the {len(tables):,} series, and kept "
+            f"the earlier fit of each; see .refusals. For {name!r}, {reason}."
+        )
+    refusals = tuple((earlier | refused).items())
+    return PanelFit(fits, panel.failures | failures, panel.roles, refusals)
+
+
+def forecast_curves(
+    panel: PanelFit, forecast: PanelForecast, coverage: float, most: int
+) -> frames.Curves:
+    """What a figure shows of the first `most` series."""
+    found = frames.Curves({}, {}, {}, is_forecast=True)
+    bands = np.stack([forecast.mean, *forecast.interval(coverage)], -1)
+    for (name, fit), band in zip(panel.items(), bands[:most], strict=False):
+        future = _future(fit, len(band))
+        found.estimates[str(name)] = pd.DataFrame(band, future, ["mean", "lower", "upper"])
+        found.data[str(name)] = pd.Series(np.asarray(fit.y)[:, 0], fit.labels.rows)
+    return found
 
 
 def report(verb: str, failures: dict[Hashable, str], total: int) -> None:
@@ -239,6 +230,14 @@ def report(verb: str, failures: dict[Hashable, str], total: int) -> None:
             )
         count = f"{len(failures):,} of the {total:,} series"
         warn(f"Could not {verb} {count}; see .failures. For {name!r}, {reason}.")
+
+
+def _stand_ins(panel: PanelFit) -> set[Hashable]:
+    """The constant series whose automatic fit takes the place of a family's."""
+    chosen = {name: x for name, x in panel.items() if isinstance(x, AutoFit)}
+    if len(chosen) == len(panel) and not all(x.was_constant for x in chosen.values()):
+        return set()
+    return {name for name, x in chosen.items() if not x.regressor_names}
 
 
 def _future(fit: Member, steps: int) -> pd.Index:

@@ -21,34 +21,32 @@ class Forecast(Result):
     is_logged: Bool[np.ndarray, "..."] = dataclasses.field(kw_only=True)
     floor: Array = dataclasses.field(kw_only=True)
 
-    @classmethod
-    def of(
-        cls, location: Array, scale: Array, is_logged: Any, floor: Any, levels: Any = ()
-    ) -> "Forecast":
-        is_logged, floor = (np.broadcast_to(x, location.shape) for x in (is_logged, floor))
-        own = {"location": location, "scale": scale, "is_logged": is_logged, "floor": floor}
-        with np.errstate(over="ignore", invalid="ignore"):
-            var = np.where(
-                is_logged, np.expm1(scale**2) * np.exp(2 * location + scale**2), scale**2
-            )
-        levels = probabilities("quantiles", levels)
-        unknown: Any = np.nan
-        stored: Any = [_quantile(level, **own) for level in levels]
-        stacked: Any = stored and np.stack(stored, -1)
-        return cls(
-            _quantile(0.5, **own),
-            var,
-            quantiles=stacked if stored else None,
-            levels=levels,
-            gaussian=False,
-            statistic="median",
-            log_likelihood=unknown,
-            **own,
-        )
-
     def quantile(self, level: float) -> Array:
         (level,) = probabilities("level", level)
         return _quantile(level, self.location, self.scale, self.is_logged, self.floor)
+
+
+def normal_forecast(
+    location: Array, scale: Array, is_logged: Any, floor: Any, levels: Any = ()
+) -> Forecast:
+    is_logged, floor = (np.broadcast_to(x, location.shape) for x in (is_logged, floor))
+    own = {"location": location, "scale": scale, "is_logged": is_logged, "floor": floor}
+    with np.errstate(over="ignore", invalid="ignore"):
+        var = np.where(is_logged, np.expm1(scale**2) * np.exp(2 * location + scale**2), scale**2)
+    levels = probabilities("quantiles", levels)
+    unknown: Any = np.nan
+    stored: Any = [_quantile(level, **own) for level in levels]
+    stacked: Any = stored and np.stack(stored, -1)
+    return Forecast(
+        _quantile(0.5, **own),
+        var,
+        quantiles=stacked if stored else None,
+        levels=levels,
+        gaussian=False,
+        statistic="median",
+        log_likelihood=unknown,
+        **own,
+    )
 
 
 def _quantile(level: float, location: Array, scale: Array, is_logged: Any, floor: Array) -> Array:

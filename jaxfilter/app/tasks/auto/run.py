@@ -18,7 +18,7 @@ from jaxfilter.core.labels import with_labels
 from jaxfilter.families.family import columns_of
 from jaxfilter.forecasting.automatic import AutoFit
 from jaxfilter.forecasting.fitting import fitted
-from jaxfilter.forecasting.panel import PanelFit
+from jaxfilter.forecasting.panel import PanelFit, appended, forecast_curves
 from jaxfilter.labelled import figures
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.labelled.panels import Roles
@@ -52,7 +52,7 @@ def run(config: AutoConfig, reserve: Reserve) -> Report:
         records[str(name)]["refusal"] = reason
     refusals = {name: f"{x}; the earlier fit is kept" for name, x in fits.refusals.items()}
     records |= {str(name): {"status": "failed", "message": x} for name, x in failures.items()}
-    shown = ahead.curves(config.coverage, MOST_PANELS)
+    shown = forecast_curves(fits, ahead, config.coverage, MOST_PANELS)
     only = next(iter(fits.values())) if len(records) == 1 else fits
     return Report(
         lines=_lines(fits, future),
@@ -101,7 +101,7 @@ def _updated(saved: Any, tables: dict[str, Table]) -> PanelFit:
         if frame.index.name == "row":  # which starts again from 1 in each file
             frame = frame.set_axis(pd.RangeIndex(len(frame)))
         frames[names.get(name, name)] = table.problem or frame
-    return saved.with_rows(frames, lambda _: None)
+    return appended(saved, frames, lambda _: None)
 
 
 def _record(fit: Any) -> dict[str, Any]:

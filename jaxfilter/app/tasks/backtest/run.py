@@ -53,7 +53,7 @@ def run(config: BacktestConfig, reserve: Reserve) -> Report:
             },
         },
         series=rows[["time", *rows.columns.drop("time")]],
-        figures={_FIGURE: functools.partial(found.draw, Figure)},
+        figures={_FIGURE: functools.partial(backtesting.draw, found, Figure)},
         notes=notes + data.failure_notes(found.failures, "forecast"),
         tables={_SCORES: scores.reset_index()},
     )
