@@ -19,8 +19,9 @@ from jaxfilter.forecasting.reasons import reasons_for, seasonal_weight
 from jaxfilter.forecasting.results import Forecast, normal_forecast
 from jaxfilter.forecasting.seasons import Seasons
 from jaxfilter.forecasting.trials import Options, require_positive, rows_of, trials_of
-from jaxfilter.inference.updating import Beside, joined, rows_ahead, with_new_columns
+from jaxfilter.inference.updating import Beside, NewRows, joined, with_new_columns
 from jaxfilter.labelled import frames
+from jaxfilter.labelled.aligning import ahead_of
 from jaxfilter.labelled.arranging import lacks_step, step_of, time_text, with_step
 from jaxfilter.labelled.panels import with_dates
 from jaxfilter.parallel.batch import Progress
@@ -167,7 +168,7 @@ def _(fit: AutoFit, coverage: float) -> frames.Curves:
 def reaching(fit: AutoFit, steps: int, regressors: Any) -> AutoFit:
     """With regressors for so many more time steps."""
     beside = Beside(with_dates(regressors, "regressors"))
-    new = rows_ahead(fit.labels._replace(rows=fit.rows), len(fit.y), steps, beside)
+    new = NewRows(len(fit.y), steps, None if regressors is None else ahead_of(fit.rows, steps))
     return with_labels(with_new_columns(fit, beside, new), fit.labels)
 
 

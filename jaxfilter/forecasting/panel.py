@@ -18,6 +18,7 @@ from jaxfilter.labelled import frames
 from jaxfilter.labelled.aligning import following
 from jaxfilter.labelled.panels import Roles, by_series, split
 from jaxfilter.labelled.tables import stacked
+from jaxfilter.labelled.undated import numbers_more_of
 
 MOST_FORECASTS = 50_000_000
 _MOST_PRINTED = 20
@@ -185,7 +186,8 @@ def appended(
         if isinstance(table, str):
             refused[name] = table
             continue
-        more = table.iloc[:, 0].dropna() if is_dated(table.index) else table.iloc[:, 0]
+        has_times = is_dated(table.index) or numbers_more_of(fits[name].labels.rows, table.index)
+        more = table.iloc[:, 0].dropna() if has_times else table.iloc[:, 0]
         if not more.size:
             continue
         try:

@@ -37,8 +37,7 @@ class Placing(NamedTuple):
         `notes`. Without those, picking rows by date is expected, and the rest is warned of.
         """
         say = warn if notes is None else notes.append
-        has_times = undated.is_numbered_time if undated.is_numeric(self.index) else is_dated
-        found = self._by_date(name, index) if has_times(index) else None
+        found = self._by_date(name, index) if self._holds_times(index) else None
         if undated.is_date_text(index):
             say(
                 f"The index of {name} is text, so their rows are matched by position; convert it "
@@ -76,7 +75,8 @@ class Placing(NamedTuple):
         def placed(columns: Columns) -> Any:
             name, index = columns.argument, columns.rows
             index = undated.dated_index(index, name) if reads_text else index
-            is_short = not is_dated(index) and len(columns.values) < self.given
+            has_times = is_dated(index) or self._holds_times(index)
+            is_short = not has_times and len(columns.values) < self.given
             if name == "dates" or is_short:  # which the fit reports
                 return columns.values
             return self.rows(name, columns.values, index, notes, more=True)
@@ -99,6 +99,10 @@ class Placing(NamedTuple):
     @property
     def is_as_given(self) -> bool:
         return np.array_equal(self.source, np.arange(self.given))
+
+    def _holds_times(self, index: Any) -> bool:
+        """Whether it has times of the same kind as these: numbers such as years, or dates."""
+        return (undated.is_numbered_time if undated.is_numeric(self.index) else is_dated)(index)
 
     def _by_date(self, name: str, index: pd.Index) -> np.ndarray:
         if index.equals(self.index):
@@ -174,7 +178,7 @@ def objections(index: pd.Index, inputs: Any = None) -> list[str]:
 
 def ahead_of(index: pd.Index, steps: int) -> Placing | None:
     future = following(index, steps)
-    return Placing.plain(future) if is_dated(future) else None
+    return Placing.plain(future) if is_dated(future) or undated.is_full_grid(index) else None
 
 
 def following(index: pd.Index, steps: int) -> pd.Index:
@@ -192,7 +196,7 @@ def appended(
 ) -> tuple[np.ndarray, pd.Index | None, Placing | None]:
     """All the values, their index, and where the new time steps are."""
     new = undated.dated_index(new, "y") if is_dated(index) else new
-    are_numbered = is_regular and undated.is_numbered_time(new) and undated.is_full_grid(index)
+    are_numbered = is_regular and undated.numbers_more_of(index, new)
     if not (are_numbered or (is_dated(index) and is_dated(new))):
         notes += undated.doubts(new) if new is not None else []
         future = following(index, len(more))

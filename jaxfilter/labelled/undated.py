@@ -88,6 +88,11 @@ def is_full_grid(index: pd.Index) -> bool:
     return not (spacing.absent or spacing.uneven.any())
 
 
+def numbers_more_of(grid: pd.Index, new: Any) -> bool:
+    """Whether the numbers `new` say where their rows belong among the time steps of `grid`."""
+    return is_numbered_time(new) and is_full_grid(grid)
+
+
 def backwards(index: pd.Index) -> list[str]:
     if index.is_monotonic_increasing or index.hasnans:
         return []

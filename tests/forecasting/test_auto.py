@@ -312,3 +312,19 @@ def test_a_constant_adds_no_columns_to_the_table_of_a_family():
     table = PanelFit(fits | {"flat": jf.auto(y * 0)}, {}).to_frame()
     assert list(table) == list(PanelFit(fits, {}).to_frame())
     assert table.loc["flat"].dropna().to_dict() == {"values": 32}
+
+
+@pytest.mark.filterwarnings("ignore:.*Matched regressors")
+def test_years_place_regressors_and_new_rows_as_dates_do():
+    rng = np.random.default_rng(0)
+    x = pd.Series(rng.normal(size=33), range(1990, 2023), name="x")
+    wide = pd.DataFrame(rng.normal(size=(30, 2)), x.index[:30], ["a", "b"]).add(5 * x[:30], axis=0)
+    wide.iloc[:5], wide.iloc[22:, 0] = np.nan, np.nan
+    y = wide["a"].dropna()
+    right = jf.auto(y.to_numpy(), None, regressors=x[5:22].to_numpy())
+    right = right.forecast(3, regressors=x[22:25].to_numpy()).mean
+    fit = jf.auto(wide, None, regressors=x[5:30])["a"]
+    assert_allclose(fit.forecast(3).mean, right)
+    assert_allclose(fit.forecast(3, regressors=x[22:25][::-1]).mean, right)
+    ahead = jf.auto(wide[:20], None).append(wide[20:]).forecast(1).to_frame()
+    assert list(ahead.index) == [("a", 2012), ("b", 2020)]
