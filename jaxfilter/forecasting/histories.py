@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,6 +13,7 @@ from jaxfilter.core import checks
 from jaxfilter.core.labels import Labels, is_dated
 from jaxfilter.core.pytree import replace, static
 from jaxfilter.core.status import warn
+from jaxfilter.families.components.regression import Regression
 from jaxfilter.families.family import Family
 from jaxfilter.families.options import WithRegressors, read_regressors
 from jaxfilter.labelled import aligning, undated
@@ -131,6 +133,8 @@ def history(
     if not seen.size:
         raise ValueError("the series has no values")
     first, end = (seen[0], seen[-1] + 1) if trim else (0, len(y))
+    if first and _counts_rows(family, table.index):
+        first = 0
     if roles.regressors:
         end, X = seen[-1] + 1, _own_regressors(y, values[:, width:], seen[-1] + 1, notes)
     names = tuple(map(str, roles.regressors)) or holders.regressor_names
@@ -143,6 +147,16 @@ def history(
     labels = Labels(table.index[first:end], *titles, notes=tuple(notes))
     X = None if X is None else np.asarray(X[first:], float)
     return History(y[first:end], labels, season, family, X, names)
+
+
+def _counts_rows(family: Family | None, index: pd.Index) -> bool:
+    """Whether a component places its events by counting from the first row, empty or not."""
+    return any(
+        isinstance(getattr(part, "at", None), int)
+        or (getattr(part, "dates", b"") and not is_dated(index))
+        for part in jax.tree.leaves(family, lambda x: isinstance(x, Regression))
+        if isinstance(part, Regression) and part.made_from == "dates"
+    )
 
 
 def _own_regressors(y: np.ndarray, X: np.ndarray, end: int, notes: list[str]) -> np.ndarray:

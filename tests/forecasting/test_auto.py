@@ -328,3 +328,13 @@ def test_years_place_regressors_and_new_rows_as_dates_do():
     assert_allclose(fit.forecast(3, regressors=x[22:25][::-1]).mean, right)
     ahead = jf.auto(wide[:20], None).append(wide[20:]).forecast(1).to_frame()
     assert list(ahead.index) == [("a", 2012), ("b", 2020)]
+
+
+@pytest.mark.parametrize("at", [15, "2000-01-16"])
+def test_an_event_keeps_its_row_in_a_series_that_starts_late(at):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
+    wide.iloc[:5, 1], wide.iloc[15] = np.nan, 50
+    dates = None if at == 15 else pd.date_range("2000", periods=30)
+    family = jf.components.Trend() + jf.components.Intervention(at, "pulse", dates=dates, name="x")
+    for fit in jf.fit_panel(family, wide).values():
+        assert fit.coefficients()["x"][0] == pytest.approx(50, abs=3)
