@@ -104,3 +104,14 @@ def test_a_regressor_leaves_the_series_their_ids(command):
     flags = "--id", "shop", "--regressor", "price", "--forecast", "3", "--out", "a"
     command("auto", "long.csv", *flags)
     assert list(forecasts("a").index.unique()) == ["a", "b"]
+
+
+def test_a_season_counts_the_rows_of_a_finer_regressor(command):
+    months = pd.date_range("2000", periods=102, freq="MS", name="day")
+    table = pd.DataFrame(
+        {"y": quarterly(0), "x": np.random.default_rng(1).normal(size=102)}, months
+    )
+    table.to_csv("mixed.csv")
+    command("auto", "mixed.csv", "--regressor", "x", "--forecast", "3", "--out", "a")
+    right = jf.auto(table, regressors="x").forecast(3).mean[:, 0]
+    assert_allclose(forecasts("a")["forecast"], right)

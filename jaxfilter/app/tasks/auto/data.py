@@ -17,6 +17,7 @@ from jaxfilter.families.options import read_regressors
 from jaxfilter.forecasting.histories import Histories, history, with_common_step
 from jaxfilter.forecasting.trials import Options
 from jaxfilter.labelled.panels import Roles
+from jaxfilter.labelled.spacing import find_spacing
 
 _MAX_NOTES = 20
 
@@ -43,7 +44,7 @@ def read_series(
             continue
         # In a long table of several columns, a series is named "id: column".
         prefix = key[: key.rfind(": ") + 2] if ": " in key and config.id else ""
-        frames, problem = [table.frame], table.problem
+        frames, season, problem = [table.frame], table.season, table.problem
         for role, given in zip(roles, regressors, strict=True):
             if (own := by_key.get(prefix + role)) is None:
                 raise InputError(f"There is no numeric column {quoted(given)} to be a regressor.")
@@ -51,7 +52,9 @@ def read_series(
             frames.append(own.frame.set_axis([given], axis=1))
         if len(frames) > 1 and not problem:
             frames[0] = pd.concat(frames, axis=1, sort=True).loc[table.frame.index[0] :]
-        found[name] = Table(frames[0], table.season, (), problem)
+            if len(frames[0].loc[: table.frame.index[-1]]) > len(table.frame):
+                season = find_spacing(frames[0].index).season  # A regressor has a finer step.
+        found[name] = Table(frames[0], season, (), problem)
     if not found:
         raise InputError("Every numeric column is a regressor, so none is left to forecast.")
     return _by_id(found) if config.id and regressors else found
