@@ -66,7 +66,8 @@ def fit_all(
 
 
 def is_normal(fit: Fit) -> bool:
-    return isinstance(fit.model, LinearGaussian)
+    """Whether `ahead` can forecast it."""
+    return fit.family is not None and isinstance(fit.model, LinearGaussian)
 
 
 def ahead(fits: Sequence[Fit], families: Sequence[Family], steps: int) -> np.ndarray:

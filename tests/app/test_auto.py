@@ -115,3 +115,18 @@ def test_a_season_counts_the_rows_of_a_finer_regressor(command):
     command("auto", "mixed.csv", "--regressor", "x", "--forecast", "3", "--out", "a")
     right = jf.auto(table, regressors="x").forecast(3).mean[:, 0]
     assert_allclose(forecasts("a")["forecast"], right)
+
+
+@pytest.mark.slow
+def test_the_saved_fit_of_a_function_is_brought_up_to_date(command):
+    y = np.random.default_rng(0).normal(size=33).cumsum()
+    fit = jf.fit(
+        lambda p: jf.Structural().build({"trend_var": p["q"], "noise_var": 1.0}),
+        y[:30],
+        start={"q": jf.positive(1.0)},
+    )
+    jf.save(fit, "fit.json")
+    pd.DataFrame({"y": y[30:]}).to_csv("new.csv", index=False)
+    command("auto", "new.csv", "--fit", "fit.json", "--forecast", "3", "--out", "a")
+    right = jf.forecast(fit.model, y, 3).interval(0.95)[1]
+    assert_allclose(forecasts("a")["forecast_upper"], right[:, 0])
