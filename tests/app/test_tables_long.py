@@ -146,3 +146,10 @@ def test_limits_on_series(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_SERIES", 100)
     with pytest.raises(InputError, match="over 100 series"):
         read(many, None, read_panel, id="id")
+
+
+def test_rows_that_look_like_remarks_are_not_lost_in_silence(tmp_path):
+    rows = [f"{tag},2020-01-0{day},{day}" for tag in ("a", "#b", "c") for day in range(1, 8)]
+    (tmp_path / "tags.csv").write_text("\n".join(["tag,day,n", *rows, "# checked, twice"]))
+    (note,) = read_table(tmp_path / "tags.csv", None, ReadOptions(id="tag")).notes
+    assert note.startswith("Skipped 7 rows with # in front, from line 9")

@@ -39,7 +39,7 @@ def find_table(
         note_skipped(sample[: across.row], notes)
     sideways = across if across is not None and across.holds_series else None
 
-    body = _without_remarks(rows, filled[rows.lines[filled] >= first_line])
+    body = _without_remarks(rows, filled[rows.lines[filled] >= first_line], notes)
     if len(header or sample[0][1]) > 1:
         body = _without_footer(rows, body, notes, keep_totals=sideways is not None)
     if not len(body):
@@ -74,10 +74,18 @@ def _names(
     return names
 
 
-def _without_remarks(rows: Rows, body: np.ndarray) -> np.ndarray:
+def _without_remarks(rows: Rows, body: np.ndarray, notes: list[str]) -> np.ndarray:
     first = pd.Series(rows.cells(body, 0))
     suspects = first[first.str.match("#|```")]
-    return np.delete(body, [at for at, cell in suspects.items() if is_remark([cell])])
+    remarks = [at for at, cell in suspects.items() if is_remark([cell])]
+    # A row of data may start with # too, as the name of a series can.
+    if like_data := [at for at in body[remarks] if any(map(looks_like_value, rows[at][1][1:]))]:
+        line, cells = rows[like_data[0]]
+        notes.append(
+            f"Skipped {counted(len(like_data), 'row')} with # in front, from line {line}, "
+            f"{quoted(' '.join(cells).strip())}."
+        )
+    return np.delete(body, remarks)
 
 
 def _without_footer(
