@@ -103,3 +103,11 @@ def test_another_file_is_never_taken_for_a_state(command):
 def test_a_pipe_with_no_readable_line_fails():
     result = CliRunner().invoke(main, ["monitor", "-"], input=b"1,2,3\nfour\n")
     assert result.exit_code == 2 and "No line could be read" in result.stderr
+
+
+def test_a_pipe_reads_delimiters_and_missing_codes_as_a_file_does():
+    cells = {30: "-999.0", 31: "OFF"}
+    lines = [f"{t};{cells.get(t, f'{y:.17e}')}".encode() for t, y in enumerate(VALUES)]
+    plain = [f"{t},{'' if t in cells else y}".encode() for t, y in enumerate(VALUES)]
+    flags = "--delimiter", "semicolon", "--missing", "-999", "--missing", "off"
+    assert piped(lines, *flags) == piped(plain)

@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
 
 class ReadOptions(BaseModel):
     """Options for ``read_table``. Each is also a flag, and is detected where it is left out."""
@@ -32,3 +34,7 @@ class ReadOptions(BaseModel):
 
 
 DETECT_EVERYTHING = ReadOptions()
+
+
+def delimiter_named(word: str) -> str:
+    return _DELIMITER_NAMES.get(word.lower(), word)

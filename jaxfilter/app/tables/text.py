@@ -11,10 +11,9 @@ from jaxfilter.app.tables import limits
 from jaxfilter.app.tables.cells import quoted
 from jaxfilter.app.tables.decoding import Text
 from jaxfilter.app.tables.header import looks_like_value
-from jaxfilter.app.tables.options import ReadOptions
+from jaxfilter.app.tables.options import ReadOptions, delimiter_named
 from jaxfilter.app.tables.rows import Row, Rows
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES = 500
 # Stands for the delimiter of a file with one column: decoded text never holds it.
 _NO_DELIMITER = "\x01"
@@ -31,7 +30,7 @@ def read_text(content: bytes, options: ReadOptions, notes: list[str]) -> tuple[R
             yield re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", block)) if spaced else block
 
     if options.delimiter is not None:
-        delimiter = _DELIMITER_NAMES.get(options.delimiter.lower(), options.delimiter)
+        delimiter = delimiter_named(options.delimiter)
     else:
         delimiter = declared[1] if declared else _detect_delimiter(blocks(), options.decimal)
     if len(delimiter) != 1 or delimiter in '"\r\n':

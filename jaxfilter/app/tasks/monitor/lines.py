@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 from typing import BinaryIO, NamedTuple
 
 from jaxfilter.app.tables.cells import MISSING_SPELLINGS
+from jaxfilter.app.tables.options import delimiter_named
 from jaxfilter.app.tasks.monitor.schema import MonitorConfig
 from jaxfilter.text import shortened
 
 MAX_LINE_BYTES = 4096
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_NAMED_DELIMITERS = {"tab": "\t", "space": " "}
 
 
 class Sample(NamedTuple):
@@ -35,7 +35,7 @@ def parse(line: bytes, config: MonitorConfig) -> Sample:
     if len(line) > MAX_LINE_BYTES:
         raise ValueError(f"it is longer than {MAX_LINE_BYTES} bytes")
     text = line.decode("utf-8-sig", "replace").strip("\r\n ")
-    delimiter = _NAMED_DELIMITERS.get(config.delimiter or "", config.delimiter)
+    delimiter = delimiter_named(config.delimiter or "")
     marks = delimiter or (";\t" if config.decimal == "," else ",;\t")
     cells = re.split(f"[{re.escape(marks)}]", text)
     *time, value = (
@@ -44,8 +44,7 @@ def parse(line: bytes, config: MonitorConfig) -> Sample:
     )
     if len(time) > 1:
         raise ValueError(f"it has {len(time) + 1} fields, not VALUE or TIME,VALUE")
-    is_missing = value.lower() in MISSING_SPELLINGS or value in config.missing
-    number = math.nan if is_missing else _number(value, config)
+    number = math.nan if _is_missing(value, config) else _number(value, config)
     if number is None:
         raise ValueError(f"{shortened(value)!r} is not a finite number")
     if not time:
@@ -58,6 +57,14 @@ def parse(line: bytes, config: MonitorConfig) -> Sample:
     except (ValueError, re.error):
         raise ValueError(f"{shortened(time[0])!r} is not a time; see --date-format") from None
     return Sample(number, date.isoformat(), date.replace(tzinfo=date.tzinfo or UTC).timestamp())
+
+
+def _is_missing(text: str, config: MonitorConfig) -> bool:
+    """As in a file, case does not matter, and -999 also stands for -999.0."""
+    codes = {word.strip().lower() for word in config.missing}
+    if text.lower() in MISSING_SPELLINGS or text.lower() in codes:
+        return True
+    return _number(text, config) in {_number(code, config) for code in codes} - {None}
 
 
 def _number(text: str, config: MonitorConfig) -> float | None:
