@@ -10,9 +10,9 @@ from scipy import stats
 
 import jaxfilter as jf
 from jaxfilter.app.loading import load_config
-from jaxfilter.app.tasks.study import plan
+from jaxfilter.app.tasks.study import plan, run
 from jaxfilter.app.tasks.study.statistics import describe
-from jaxfilter.app.tasks.study.trials import Trials
+from jaxfilter.app.tasks.study.trials import Scores, Trials
 
 EXAMPLE = str(Path(__file__).parents[2] / "configs" / "study.toml")
 WALK = """
@@ -111,6 +111,13 @@ def test_how_failures_enter_each_statistic():
     for name, values in (("mean", [1, 2, 6]), ("difference", [1, 3])):
         expected = stats.ttest_1samp(values, 0).confidence_interval(0.9)
         assert (row[f"{name}_lower"], row[f"{name}_upper"]) == pytest.approx(expected)
+
+
+def test_a_failure_never_improves_a_median():
+    values = np.array([0.7, 0.8, 0.9, np.nan, np.nan])
+    errors = dict.fromkeys(["filter_rmse", "filter_coverage", "log_likelihood"], values)
+    scores = Scores(errors, dict.fromkeys(errors, np.zeros(5)), 0.0, 0.0)
+    assert [row["median"] for row in run._rows({}, {"m": scores}, 0.9)] == [0.9, 0.7, 0.7]
 
 
 @pytest.mark.parametrize("count", [20, 1001])

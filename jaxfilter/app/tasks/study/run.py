@@ -23,6 +23,9 @@ from jaxfilter.app.tasks.study.trials import Scores, Trials
 from jaxfilter.core.status import WARNINGS
 from jaxfilter.progress import ProgressBar
 
+# The measures of which more is better. Any other is at its worst when infinite.
+_WORST = {"log_likelihood": -np.inf, "filter_coverage": 0.0, "smoother_coverage": 0.0}
+
 
 def run(config: StudyConfig, reserve: Reserve) -> Report:
     points, methods = plan.sweep_points(config), plan.named_methods(config)
@@ -98,7 +101,11 @@ def _rows(
         place
         | {"method": label, "measure": measure}
         | describe(
-            errors, own.statuses[measure], None if own is first else first.errors[measure], coverage
+            errors,
+            own.statuses[measure],
+            None if own is first else first.errors[measure],
+            coverage,
+            _WORST.get(measure, np.inf),
         )
         | {"seconds": own.seconds, "compile_seconds": own.compile_seconds}
         for label, own in scores.items()

@@ -7,9 +7,16 @@ from jaxfilter.core.status import WARNINGS
 
 
 def describe(
-    errors: np.ndarray, statuses: np.ndarray, baseline: np.ndarray | None, coverage: float
+    errors: np.ndarray,
+    statuses: np.ndarray,
+    baseline: np.ndarray | None,
+    coverage: float,
+    worst: float = np.inf,
 ) -> dict[str, float]:
-    """NaN marks a failure. ``baseline`` holds the first method's errors on the same data."""
+    """NaN marks a failure. ``baseline`` holds the first method's errors on the same data.
+
+    In the median, a failure counts as ``worst``.
+    """
     failed = np.isnan(errors)
     mean, standard_error, half = _mean(errors[~failed], coverage)
     gaps = errors[:0] if baseline is None else errors - baseline
@@ -23,7 +30,7 @@ def describe(
         "standard_error": standard_error,
         "mean_lower": mean - half,
         "mean_upper": mean + half,
-        **_median(np.where(failed, np.inf, errors), coverage),
+        **_median(np.where(failed, worst, errors), coverage),
         "pairs": len(gaps),
         "difference": difference,
         "difference_lower": difference - gap_half,
