@@ -62,7 +62,7 @@ def write(state: MonitorState, path: PathLike, stream: dict[str, Any]) -> None:
     """``stream`` holds what the command line needs besides the state."""
     if not isinstance(state, MonitorState) or state.rows.shape:
         raise TypeError("state must be that of one monitor, from jf.monitor")
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.exists():
         _content(target)
     arrays = {name: np.asarray(leaf) for name, leaf in _named(state).items()}
@@ -79,7 +79,7 @@ def write(state: MonitorState, path: PathLike, stream: dict[str, Any]) -> None:
 
 
 def read(path: PathLike) -> tuple[MonitorState, dict[str, Any]]:
-    content, name = _content(Path(path)), repr(os.fspath(path))
+    content, name = _content(Path(os.path.expanduser(path))), repr(os.fspath(path))
     if content.get("precision") == "float64" and default_float() != np.float64:
         raise ValueError(f"{name} was saved in float64, which is not turned on")
     try:

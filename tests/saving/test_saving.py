@@ -167,3 +167,10 @@ def test_the_files_of_format_1_open():
         else:
             found = loaded.forecast(2)
         assert_allclose(np.ravel([found.mean, *found.interval()]), right, rtol=1e-9)
+
+
+def test_a_monitor_is_saved_in_the_home_folder_as_a_fit_is(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    jf.save(jf.monitor.start(quiet_rows=700), "~/state.json")
+    assert (tmp_path / "state.json").exists()
+    assert jf.load_monitor("~/state.json").quiet_rows == 700

@@ -123,7 +123,7 @@ def _kept_saved(current: Callable[[], _Watch], config: MonitorConfig) -> Iterato
 
 
 def _resumed(config: MonitorConfig) -> _Watch:
-    if config.state is None or not os.path.lexists(config.state):
+    if config.state is None or not os.path.lexists(os.path.expanduser(config.state)):
         return _Watch(jf.monitor.start(**options(config)))
     try:
         state, stream = monitors.read(config.state)
