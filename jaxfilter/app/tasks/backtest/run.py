@@ -39,7 +39,7 @@ def run(config: BacktestConfig, reserve: Reserve) -> Report:
     with data.reported(notes):
         found = backtesting.run(series, plan, options, None, None)
     by_step = found.scores_by("step")
-    scores = found.scores_by("series").stack(level=0).rename_axis(["column", "forecaster"])
+    scores = found.scores_by("series").stack(level=0, future_stack=True)
     rows = found.forecasts.rename(columns={"series": "column"} | _HEADINGS)
     return Report(
         lines=found.summary(reason=False).splitlines(),
@@ -55,7 +55,7 @@ def run(config: BacktestConfig, reserve: Reserve) -> Report:
         series=rows[["time", *rows.columns.drop("time")]],
         figures={_FIGURE: functools.partial(backtesting.draw, found, Figure)},
         notes=notes + data.failure_notes(found.failures, "forecast"),
-        tables={_SCORES: scores.reset_index()},
+        tables={_SCORES: scores.rename_axis(["column", "forecaster"]).reset_index()},
     )
 
 
