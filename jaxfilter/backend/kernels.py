@@ -27,6 +27,8 @@ OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 TOO_LARGE = 4096
 # Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
 _WIDEST = 400
+# XLA makes a longer sum into a sliding window, which it runs one number at a time.
+_LONGEST_SUM, _MOST_PIECES = 32, 4
 _ARITHMETIC = set(
     """abs add add_any and any_in_batch argmax bitcast_convert_type clamp concatenate
     convert_element_type copy cos div dot_general dynamic_slice eq exp expm1 gather ge gt
@@ -115,7 +117,14 @@ def _self_contained(value: Any) -> Any:
 def summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> list[Any]:
     a, b, axes = aligned(jnp, a, b, dimension_numbers)
     dtype = params["preferred_element_type"] or a.dtype
-    return [(a.astype(dtype) * b.astype(dtype)).sum(axes, dtype)]
+    return _summed(a.astype(dtype) * b.astype(dtype), axes=axes)
+
+
+def _summed(x: Any, *, axes: tuple[int, ...], **_: Any) -> list[Any]:
+    """A sum along one axis is taken in pieces that are short enough to use vectors."""
+    pieces = -(-x.shape[axes[0]] // _LONGEST_SUM) if len(axes) == 1 else 1
+    parts = jnp.array_split(x, pieces, axes[0]) if 1 < pieces <= _MOST_PIECES else [x]
+    return [functools.reduce(jnp.add, (lax.reduce_sum(part, axes) for part in parts))]
 
 
 def aligned(xp: Any, a: Any, b: Any, dimension_numbers: Any) -> tuple[Any, Any, tuple[int, ...]]:
@@ -184,4 +193,5 @@ _UNBATCH = _primitive("unbatch", lambda *x, record: x, primitive_batchers=_unbat
 _INSIDE = {
     "one_kernel": _primitive("inlined", calls.run),
     "dot_general": _primitive("summed_products", summed_products),
+    "reduce_sum": _primitive("summed", _summed),
 }
