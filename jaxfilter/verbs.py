@@ -1,49 +1,31 @@
 """The verbs. Each checks its arguments, runs one compiled program, and reports how it ended."""
 
 import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxfilter import lengths, pooling
+from jaxfilter import pooling, runs
 from jaxfilter.arguments import (
     MOST_ROWS,
     arguments,
     check_rows,
-    first_steps,
-    model_failures,
-    overall_status,
     specialised,
 )
-from jaxfilter.backend.derivatives import without_derivative
-from jaxfilter.backend.programs import compiled
 from jaxfilter.core import checks
 from jaxfilter.core.covariates import Covariates
 from jaxfilter.core.labels import Labels, with_labels
-from jaxfilter.core.method import Method, with_future
+from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import replace
-from jaxfilter.core.results import Estimate, Result, Save, Simulation
+from jaxfilter.core.results import Result, Save, Simulation
 from jaxfilter.core.sequences import Sequences
 from jaxfilter.core.status import (
-    Status,
-    first_failure,
-    first_of,
-    has_result,
-    known_status,
     raise_on_failure,
 )
-from jaxfilter.core.types import Data, Key
-from jaxfilter.markov.recursions import most_likely
+from jaxfilter.core.types import Key
 from jaxfilter.methods.gate import with_innovations
-from jaxfilter.methods.kalman import lean
-from jaxfilter.methods.regimes.forward_backward import ForwardBackward, arrays_of
-from jaxfilter.models import reporting
+from jaxfilter.methods.regimes.forward_backward import ForwardBackward
 from jaxfilter.models.binding import bound
 from jaxfilter.streaming import Stream, from_stream
 
@@ -90,7 +72,9 @@ def filter(
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if checks.flag("innovations", innovations):
         method = with_innovations(method)
-    found = _attempt(_states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0)
+    found = runs.attempt(
+        runs.states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0
+    )
     return _of_states(found, y, labels)
 
 
@@ -136,7 +120,7 @@ def smooth(
                 f"readout must have shape (k, {size}) or ({rows}, k, {size}); got {readout.shape}"
             )
     wanted = _save(save, quantiles, readout)
-    found = _attempt(_states, "smooth", method, model, y, key, wanted, time_axis=0)
+    found = runs.attempt(runs.states, "smooth", method, model, y, key, wanted, time_axis=0)
     return _of_states(found, y, labels)
 
 
@@ -168,15 +152,9 @@ def log_likelihood(
     """
     Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
-    return _attempt(_log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key)
-
-
-def scored(
-    model: Model, y: Data, method: Method, key: Key, may_share: bool = False
-) -> tuple[Array, Array]:
-    """The log-likelihood with its status, for callers that are being traced."""
-    model, y, method, key = arguments(model, y, method, key)
-    return _log_likelihood(False, lean(method, may_share), model, y, key)
+    return runs.attempt(
+        runs.log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key
+    )
 
 
 def forecast(
@@ -218,7 +196,9 @@ def forecast(
         )
     labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, steps, inputs, times)
-    found = _attempt(_forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps)
+    found = runs.attempt(
+        runs.forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps
+    )
     return with_labels(found, labels, data=y, is_forecast=True)
 
 
@@ -250,13 +230,7 @@ def sample(
     n, key = checks.whole_number("n", n), checks.random_key(key, "sample")
     Labels.in_row_order(y, inputs)
     model, y, method, _ = arguments(model, y, method, key, 0, inputs, times)
-    return _attempt(_sample, n, method, model, y, key, time_axis=1)
-
-
-def sampled(model: Model, y: Data, n: int, method: Method, key: PRNGKeyArray) -> tuple[Any, Array]:
-    """The paths with their status, for callers that are being traced."""
-    model, y, method, _ = arguments(model, y, method, key)
-    return _sample(n, method, model, y, key)
+    return runs.attempt(runs.sample, n, method, model, y, key, time_axis=1)
 
 
 def viterbi(
@@ -290,7 +264,7 @@ def viterbi(
     if isinstance(y, Sequences):  # the best path through the padding would bend the rest
         return pooling.in_turn(functools.partial(viterbi, method=method), model, y, inputs, times)
     model, y, method, _ = arguments(model, y, method, None, 0, inputs, times)
-    return _attempt(_viterbi, None, method, model, y)
+    return runs.attempt(runs.viterbi, None, method, model, y)
 
 
 def simulate(
@@ -321,7 +295,7 @@ def simulate(
     dtype = getattr(model, "dtype", None)
     model = specialised(bound(model, Covariates.read(inputs, times, steps, dtype), dtype))
     check_rows(model, steps, f"steps is {steps}")
-    simulation, status = _simulate(steps, model, checks.random_key(key, "simulate"))
+    simulation, status = runs.simulate(steps, model, checks.random_key(key, "simulate"))
     raise_on_failure(status)
     return simulation
 
@@ -331,97 +305,9 @@ def _save(save: str, quantiles: Sequence[float], readout: Any = None) -> Save:
     return Save(moments, checks.probabilities("quantiles", quantiles), readout)
 
 
-def _attempt(
-    program: Callable[..., Any],
-    setting: Any,
-    method: Method,
-    model: Model,
-    y: Data | Sequences,
-    *rest: Any,
-    ahead: int = 0,
-    time_axis: int | None = None,
-) -> Any:
-    """The model covers `ahead` steps after `y`. The answer has those of `y` along `time_axis`."""
-    if isinstance(y, Sequences):
-        return pooling.attempt(
-            functools.partial(program, setting), method, model, y, rest, time_axis
-        )
-    rows = len(y)
-    method, model, y, rest = lengths.padded((program, setting), method, model, y, rest, ahead)
-    answer, status = program(setting, method, model, y, *rest)
-    if (failure := known_status(status)) and (careful := method.fallback(failure)) is not None:
-        answer, status = program(setting, careful, model, y, *rest)
-    raise_on_failure(status, _impoverished(model, answer) if failure == Status.IMPOVERISHED else "")
-    return answer if time_axis is None or len(y) == rows else lengths.cut(answer, rows, time_axis)
-
-
 def _of_states(found: Any, y: Any, labels: Labels) -> Any:
     if isinstance(y, Sequences):
         return [
             _of_states(x, None, y.labels[at] if y.labels else labels) for at, x in enumerate(found)
         ]
     return with_labels(found, labels, series=(), name="")
-
-
-def _impoverished(model: Model, answer: Any) -> str:
-    marks = getattr(answer, "impoverished", ())
-    names = list(itertools.compress(reporting.names_of(model), np.asarray(marks)))
-    return f". Those states: {', '.join(names[:20])}{', ...' * (len(names) > 20)}" * bool(names)
-
-
-def _judged(result: Result, model: Model, y: Data) -> tuple[Result, Array]:
-    numbers = result.log_likelihood, result.status, result.mean, result.var
-    status = overall_status(model, first_steps(len(y)), y, *numbers)
-    return replace(result, status=status), status
-
-
-@compiled(settings=1)
-def _states(verb: str, method: Method, model: Model, y: Data, key: Key, save: Save) -> Any:
-    result = getattr(method.for_data(model, y), verb)(model, y, key, save)
-    if isinstance(result, Estimate):
-        result = save.applied_to(result, method.gaussian)
-    result, status = _judged(result, model, y)
-    return result if save.readout is not None else reporting.of_moments(model, result), status
-
-
-@compiled(settings=1)
-def _forecast(steps: int, method: Method, model: Model, y: Data, key: Key, save: Save) -> Any:
-    whole = with_future(y, steps)
-    return _judged(method.for_data(model, whole).forecast(model, y, steps, key, save), model, whole)
-
-
-@compiled(settings=1)
-def _log_likelihood(checkpoint: bool, method: Method, model: Model, y: Data, key: Key) -> Any:
-    value, own = method.for_data(model, y).log_likelihood(model, y, key, *[True] * checkpoint)
-    failure = first_failure(*model_failures(model, first_steps(len(y))), (~has_result(own), own))
-    warning = first_failure((jnp.isnan(value), Status.NOT_FINITE), (jnp.isfinite(value), own))
-    # Multiplying spoils the gradient too, where `where` would leave it a plausible 0.
-    return value * jnp.where(failure == Status.OK, 1, jnp.nan), first_of(failure, warning)
-
-
-@compiled(settings=1)
-def _sample(n: int, method: Method, model: Model, y: Data, key: PRNGKeyArray) -> Any:
-    if not method.gaussian:
-        reason = f"jf.{type(method).__name__} picks its samples, so they have no derivative"
-        method, model, y = without_derivative((method, model, y), reason)
-    paths, own = method.for_data(model, y).sample(model, y, n, key)
-    status = overall_status(model, first_steps(len(y)), y, jnp.zeros(()), own, paths)
-    return reporting.of_draws(model, jnp.where(has_result(status), paths, jnp.nan)), status
-
-
-@compiled(settings=1)
-def _viterbi(_: None, method: ForwardBackward, model: Any, y: Data) -> Any:
-    path, total = most_likely(*arrays_of(*lax.stop_gradient((model, y))), method.parallel)
-    status = overall_status(model, first_steps(len(y)), y, total, first_failure(), path)
-    return jnp.where(status == Status.OK, path, -1), status
-
-
-@compiled(settings=1)
-def _simulate(steps: int, model: Model, key: PRNGKeyArray) -> Any:
-    simulation = model.simulate(steps, key)
-    failure = first_failure(*model_failures(model, first_steps(steps)))
-    finite = jnp.isfinite(jnp.hstack([simulation.states, simulation.observations])).all()
-    both = simulation.states, simulation.observations
-    states, y = (jnp.where(failure == Status.OK, x, jnp.nan) for x in both)
-    simulation = replace(simulation, states=reporting.of_draws(model, states), observations=y)
-    return simulation, first_of(failure, first_failure((~finite, Status.NOT_FINITE)))

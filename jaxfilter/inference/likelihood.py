@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilter import verbs
+from jaxfilter import runs
 from jaxfilter.arguments import specialised
 from jaxfilter.backend.branches import either
 from jaxfilter.backend.derivatives import only_derivative
@@ -85,7 +85,7 @@ class Likelihood(Module):
     def by_filter(self, params: Params, method: Method, key: Key) -> Scored:
         def one(model: Model, y: Data, key: Key) -> Scored:
             shares = self.is_pooled and model.state_size > _FEW_STATES
-            return verbs.scored(model, y, method, key, shares)
+            return runs.scored(model, y, method, key, shares)
 
         values, statuses = self.each(one, params, key)
         return values.sum(), first_among(statuses)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxfilter import verbs
+from jaxfilter import runs, verbs
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core import weighted
 from jaxfilter.core.method import Method
@@ -34,7 +34,7 @@ def paths(
     method = replace(method, smoother="gibbs") if isinstance(method, Particle) else lean(method)
 
     def one(params: Params, key: PRNGKeyArray) -> tuple[Any, Array]:
-        found, status = verbs.sampled(likelihood.model(params), likelihood.y, 1, method, key)
+        found, status = runs.sampled(likelihood.model(params), likelihood.y, 1, method, key)
         return jax.tree.map(lambda x: x[0], found), status
 
     found, statuses = _for_each(one, params, key)
