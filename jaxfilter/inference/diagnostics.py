@@ -1,10 +1,12 @@
 """Tests of standardised one-step errors, which are independent N(0, 1) if the model is right."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float
+
+from jaxfilter.core.checks import whole_number
 
 _FEWEST = 8
 
@@ -25,6 +27,21 @@ def autocorrelations(residuals: Float[np.ndarray, " T"], lags: int) -> Float[np.
     centred = np.nan_to_num(residuals - np.nanmean(residuals))
     products = [centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]
     return np.array(products) / (centred @ centred)
+
+
+def tests_of(fit: Any, residuals: Float[np.ndarray, "T n"], lags: int | None) -> dict[str, Test]:
+    """Those of each series, with the lags and the degrees of freedom that suit the fit."""
+    usual, fitted = fit.family.ljung_box_lags() if fit.family else (10, None)
+    series, is_gaussian = residuals.shape[1], fit.method.gaussian
+    if fitted is None:  # a scale costs none
+        fitted = max(fit.free_parameters // series - is_gaussian, 0)
+    lags = max(usual, fitted + 3) if lags is None else whole_number("lags", lags)
+    return {
+        name + (f"[{at}]" if series > 1 else ""): test
+        for at, column in enumerate(residuals.T)
+        for name, test in diagnose(column, lags, fitted).items()
+        if is_gaussian or name != "jarque_bera"
+    }
 
 
 def diagnose(residuals: Float[np.ndarray, " T"], lags: int, fitted: int) -> dict[str, Test]:

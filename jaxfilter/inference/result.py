@@ -13,18 +13,18 @@ from jaxfilter.backend.derivatives import only_derivative, without_derivative
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.checks import flag, whole_number
 from jaxfilter.core.covariates import Covariates
-from jaxfilter.core.diagonal import dense
 from jaxfilter.core.labels import Labelled, Labels, Summary, with_labels
 from jaxfilter.core.method import Method
 from jaxfilter.core.model import Model
-from jaxfilter.core.pytree import by_numpy, internal, replace, static
+from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.results import Moments, Result
 from jaxfilter.core.sequences import part_of
 from jaxfilter.core.status import WARNINGS, Status
 from jaxfilter.core.types import Data, Key
 from jaxfilter.families.family import Family, Params
+from jaxfilter.inference import readouts
 from jaxfilter.inference.auxiliary import flagged, named_residuals
-from jaxfilter.inference.diagnostics import Test, diagnose
+from jaxfilter.inference.diagnostics import Test, tests_of
 from jaxfilter.inference.minimise import MOST_MEASURED
 from jaxfilter.inference.news import News, news_of
 from jaxfilter.inference.starts import Template, in_users_form
@@ -214,13 +214,8 @@ class Fit(Labelled):
         Returns:
             A `jf.Result` for each name, whose `mean` is (T,), or (T, k) for k factors or states.
         """
-        if groups := self._family("components").state_groups():
-            return {name: self._of_states(places, quantiles) for name, places in groups.items()}
-        names, _, smoothed = self._smoothed(quantiles, centred)
-        return {
-            name: with_labels(_column(smoothed, at), self.labels, entries=(name,))
-            for at, name in enumerate(names)
-        }
+        family = self._family("components")
+        return readouts.components(self, family, self._model, quantiles, centred)
 
     def coefficients(self, *, over_time: bool = False) -> dict[str, tuple[Array, Array]]:
         """The estimate and standard error of each regressor's coefficient.
@@ -237,7 +232,7 @@ class Fit(Labelled):
             both = params["coefficients"], self._errors["coefficients"]
             means, errors = (jnp.broadcast_to(x, shape) for x in both)
         elif family.coefficients(params):
-            names, regressors, smoothed = self._smoothed(())
+            names, regressors, smoothed = readouts.smoothed(self, family, self._model)
             means, errors = smoothed.mean[:, len(names) :], smoothed.std[:, len(names) :]
         else:
             return {}
@@ -265,12 +260,7 @@ class Fit(Labelled):
         """For `VARMA`, `ARIMA` or `DynamicFactor`: `y`, with each gap estimated from all of it."""
         if not self._family("filled gaps").noiseless:
             raise TypeError(f"{self.family} has noise, so it fills no gaps as jf.VARMA does")
-        model: Any = self._model
-        smoothed = verbs.smooth(model, self.y, self.method, key=self.key, readout=model.observation)
-        offset = model.observation_offset
-        offset = offset[: len(self.y)] if np.ndim(offset) > 1 else offset
-        found = _with_known(smoothed, offset, dense(model.observation_cov), self.y)
-        return with_labels(found, self.labels, data=self.y)
+        return readouts.filled(self, self._model)
 
     def impulse_responses(
         self, steps: int, *, orthogonal: bool = False
@@ -348,17 +338,7 @@ class Fit(Labelled):
         extras = self._filtered().extras if method.gaussian or method.has_residuals else {}
         if "residuals" not in extras:
             return {}
-        usual, fitted = self.family.ljung_box_lags() if self.family else (10, None)
-        columns = np.asarray(extras["residuals"], float).T
-        if fitted is None:  # a scale costs none
-            fitted = max(self.free_parameters // len(columns) - method.gaussian, 0)
-        lags = max(usual, fitted + 3) if lags is None else whole_number("lags", lags)
-        return {
-            name + (f"[{at}]" if len(columns) > 1 else ""): test
-            for at, column in enumerate(columns)
-            for name, test in diagnose(column, lags, fitted).items()
-            if method.gaussian or name != "jarque_bera"
-        }
+        return tests_of(self, np.asarray(extras["residuals"], float), lags)
 
     def summary(
         self, *, robust: bool = False, lags: int | None = None, auxiliary: bool = False
@@ -461,47 +441,3 @@ class Fit(Labelled):
 
     def _filtered(self) -> Result:
         return verbs.filter(self._model, self.y, self.method, key=self.key, save="mean")
-
-    def _of_states(self, places: dict[str, int], quantiles: Sequence[float]) -> Result:
-        model = self._model
-        readout = np.eye(model.state_size, dtype=self.y.dtype)[list(places.values())]
-        options: Any = {"key": self.key, "quantiles": quantiles, "readout": readout}
-        found = verbs.smooth(model, self.y, self.method, **options)
-        return with_labels(found, self.labels, entries=tuple(places))
-
-    def _smoothed(
-        self, quantiles: Sequence[float], centred: bool | None = None
-    ) -> tuple[list[str], list[str], Result]:
-        """The names of the read-outs and of the coefficients, and all of them in that order."""
-        family, params = self._family("components"), self._single.params
-        centred = family.centres if centred is None else flag("centred", centred)
-        named = family.centred_readouts(params, len(self.y)) if centred else family.readouts(params)
-        constant = family.coefficients(params)
-        if not (rows := [*named.values(), *constant.values()]):
-            raise TypeError(f"{family} has no components, as jf.Structural has; use fit.model")
-        xp: Any = jnp if is_traced(rows) else np
-        readout = xp.stack(xp.broadcast_arrays(*map(xp.asarray, rows)), axis=-2)
-        readout = readout[: len(self.y)] if readout.ndim == 3 else readout
-        options: Any = {"key": self.key, "save": "var", "quantiles": quantiles, "readout": readout}
-        return [*named], [*constant], verbs.smooth(self._model, self.y, self.method, **options)
-
-
-@jax.jit
-def _with_known(smoothed: Result, offset: Array | None, noise: Array, y: Data) -> Result:
-    """Add the mean and any uncorrelated noise, and make what was observed exact."""
-    gap = jnp.isnan(y)
-    assert smoothed.cov is not None and smoothed.var is not None
-    mean, var = (
-        jnp.where(gap, smoothed.mean + (0 if offset is None else offset), y),
-        (smoothed.var + jnp.diag(noise)) * gap,
-    )
-    return replace(
-        smoothed, mean=mean, var=var, cov=(smoothed.cov + noise) * (gap[..., None] & gap[:, None])
-    )
-
-
-def _column(result: Result, at: int) -> Result:
-    rows = {name: getattr(result, name) for name in ("mean", "var", "quantiles")}
-    return replace(
-        result, **jax.tree.map(lambda array: by_numpy(lambda _, x: x[:, at], array), rows)
-    )

@@ -18,9 +18,9 @@ from jaxfilter.core.timeline import Timeline
 from jaxfilter.families.additive import as_family
 from jaxfilter.families.family import Family, constraints_of
 from jaxfilter.inference.fit import fit
-from jaxfilter.inference.program import values_of
 from jaxfilter.inference.request import in_time_order
 from jaxfilter.inference.result import Fit
+from jaxfilter.inference.space import values_of
 from jaxfilter.models.linear import LinearGaussian
 
 
