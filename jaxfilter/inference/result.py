@@ -72,6 +72,7 @@ class Fit(Labelled):
     template: Template | None = None  # if `start` was a pytree
     lengths: tuple[int, ...] = static(default=())  # of the sequences, if there were many
     names: tuple[str, ...] = internal(default=())
+    _is_carried: bool = internal(default=False)  # to data that it was not fitted to
     builder: Any = internal(default=None, role="transient")  # the user's function, if no family
 
     @property
@@ -252,6 +253,12 @@ class Fit(Labelled):
         params, errors = ({name: x[name] for name in names} for x in (self._params, self._errors))
         coefficients = self.coefficients() if self.family and not self.lengths else {}
         if flag("robust", robust):
+            # The curvature of one sample does not go with the scores of another.
+            if self.free_parameters and (self._is_carried or self.lengths):
+                raise ValueError(
+                    "robust errors need a fit to just these data, not one to many sequences or "
+                    "one that was appended to"
+                )
             estimates = self._estimates if self.free_parameters else None
             errors, coefficients = robust_errors(self, self._model, estimates, errors, coefficients)
         return rows_of(self, params, errors, coefficients)
@@ -430,6 +437,7 @@ class Fit(Labelled):
             covariates=covariates,
             diffuse_states=whole.diffuse_states,
             lengths=(),
+            _is_carried=True,
             labels=labels,
             builder=self.builder,
         )

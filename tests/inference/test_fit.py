@@ -56,6 +56,11 @@ def test_sandwich_errors_of_a_regression_are_whites():
     assert_close([rows[name].standard_error for name in ("x0", "x1")], OLS(y, X).fit().HC0_se)
 
 
+def test_sandwich_errors_are_refused_on_data_that_were_not_fitted():
+    with pytest.raises(ValueError, match="just these data"):
+        jf.fit(LEVEL, nile()).append(nile()[:3]).estimates(robust=True)
+
+
 def test_a_variance_whose_optimum_is_zero():
     y = np.diff(np.random.default_rng(0).normal(size=101))
     fit = jf.fit(LEVEL, y)
