@@ -22,7 +22,7 @@ from jaxfilter.core.pytree import cast, choose
 from jaxfilter.core.status import Status, first_among, first_failure, has_result
 from jaxfilter.core.types import Key
 from jaxfilter.families.constraints import Bounded, Fixed, Unscaled
-from jaxfilter.families.family import Family, Params
+from jaxfilter.families.family import Family, Params, constraints_of
 from jaxfilter.inference.estimators import Estimator, Problem
 from jaxfilter.inference.guesses import begin
 from jaxfilter.inference.implicit import implicitly
@@ -174,7 +174,10 @@ def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
         _errors(space, likelihood.family, minimum),
     )
     if correlation is None and shortcut and shortcut.standard_errors:
-        usable = shortcut.applies & minimum.converged & (len(space.free) == len(params))
+        # The closed form knows nothing of a value that the user holds or bounds.
+        own = constraints_of(likelihood.family, likelihood.y.shape[-1])
+        is_plain = all(type(p) is type(own[name]) for name, p in space.parameters.items())
+        usable = shortcut.applies & minimum.converged & is_plain
         errors = choose(usable, {n: shortcut.standard_errors(params)[n] for n in errors}, errors)
 
     warning = jnp.int32(Status.OK)

@@ -120,6 +120,24 @@ def test_a_var_with_no_gaps_takes_the_short_cut_to_the_same_maximum():
         np.testing.assert_allclose(closed[name], errors, rtol=0.02)
 
 
+def test_closed_form_errors_with_no_intercept_are_those_of_least_squares():
+    y = 3 + np.random.default_rng(0).normal(size=(80, 2))
+    peer = VAR(y).fit(1, trend="n")
+    params = {"ar": peer.coefs, "noise_cov": peer.sigma_u}
+    errors = LagRegression.of(y, 1, False).standard_errors(params)
+    assert_close(errors["ar"][0], peer.stderr.T)
+
+
+@pytest.mark.slow
+def test_closed_form_errors_are_not_given_under_a_users_bounds(monkeypatch):
+    monkeypatch.setattr("jaxfilter.inference.minimise.MOST_MEASURED", 0)
+    y = np.random.default_rng(0).normal(size=(211, 1))
+    free = jf.fit(jf.VARMA(1), y)
+    np.testing.assert_allclose(free.standard_errors["ar"].ravel(), 211**-0.5, rtol=0.05)
+    bounded = jf.fit(jf.VARMA(1), y, start={"mean": jf.bounded([0.6], 0.5, 1.0)})
+    assert bounded.converged and np.isnan(bounded.standard_errors["mean"]).all()
+
+
 def test_bad_parameters_are_named():
     with pytest.raises(ValueError, match="ar must be stationary"):
         jf.VARMA(1).build({"ar": [[[1.0]]], "noise_cov": [[1.0]], "mean": [0.0]})

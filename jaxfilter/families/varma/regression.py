@@ -51,7 +51,9 @@ class LagRegression(NamedTuple):
     def standard_errors(self, params: Params) -> Params:
         """Those of large samples (Lütkepohl 2005, §3.4)."""
         cov, n = params["noise_cov"], len(self.centre)
-        variances, R = linalg.diagonal(cov), self.R[1:-n, 1:-n]
+        variances = linalg.diagonal(cov)
+        # The lags are taken about their means only if the model has a mean.
+        R = self.R[1:-n, 1:-n] if "mean" in params else jnp.linalg.qr(self.R[:, 1:-n], mode="r")
         inverse = solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
         long_run = jnp.linalg.inv(jnp.eye(n, dtype=R.dtype) - params["ar"].sum(0))
         squares = {
