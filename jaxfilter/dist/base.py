@@ -71,8 +71,7 @@ class Distribution(Module):
 
     def covariance(self) -> Float[Array, "n n"]:
         """Of the components. They are independent if `log_prob` has a value for each."""
-        draw = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
-        if draw.size > 1 and jax.eval_shape(self.log_prob, draw).shape != draw.shape:
+        if is_joint(self):
             raise self._lacks("covariance()")
         return self._independent()
 
@@ -169,6 +168,14 @@ class Compound(Distribution):
 
     def sample(self, key: PRNGKeyArray, shape: Shape = ()) -> Float[Array, "..."]:
         return self.sample_with_score(key, tuple(shape))[0]
+
+
+def is_joint(law: Distribution) -> bool:
+    """Whether it has several components, and `log_prob` gives one value for all of them."""
+    if isinstance(law, Independent):
+        return False
+    draw = jax.ShapeDtypeStruct(law.shape, jnp.result_type(float))
+    return draw.size > 1 and jax.eval_shape(law.log_prob, draw).shape != draw.shape
 
 
 def parameter(name: str, value: Any, positive: bool = False, zero: bool = True) -> Any:

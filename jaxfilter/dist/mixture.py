@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced
-from jaxfilter.dist.base import Compound, Distribution, Shape, parameter, sum_per_draw
+from jaxfilter.dist.base import Compound, Distribution, Shape, is_joint, parameter, sum_per_draw
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
 
@@ -45,7 +44,8 @@ class Mixture(Compound):
             raise ValueError(f"weights must sum to 1; got {np.sum(given):g}")
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"components must have one shape; got {[p.shape for p in parts]}")
-        if any(isinstance(part, MultivariateNormal) for part in parts):
+        is_uneven = len(set(map(is_joint, parts))) > 1
+        if is_uneven or any(isinstance(part, MultivariateNormal) for part in parts):
             raise TypeError("the components of a Mixture must have independent entries")
         self._set(weights=given, components=parts)
 
@@ -55,7 +55,13 @@ class Mixture(Compound):
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         terms = self.of_each(lambda part: part.log_prob(x))
-        return logsumexp(terms, axis=-1, b=jnp.asarray(self.weights, terms.dtype))
+        weights = jnp.asarray(self.weights, terms.dtype)
+        terms = jnp.where(weights != 0, terms, -jnp.inf)
+        # Where no component can give x, `logsumexp` would leave NaN in the gradient.
+        peak = lax.stop_gradient(terms.max(-1))
+        is_possible = jnp.isfinite(peak)
+        total = (weights * jnp.exp(terms - jnp.where(is_possible, peak, 0)[..., None])).sum(-1)
+        return jnp.log(jnp.where(is_possible, total, 1)) + peak
 
     @property
     def mean(self) -> Float[Array, "..."]:
@@ -73,7 +79,9 @@ class Mixture(Compound):
             for part, key in zip(self.components, keys, strict=True)
         ]
         logs = jnp.log(self.weights)
-        chosen = jax.random.categorical(choosing, lax.stop_gradient(logs), shape=shape + self.shape)
+        # A draw must have the density of `log_prob`, so joint components are chosen whole.
+        choices = (1,) * len(self.shape) if is_joint(self.components[0]) else self.shape
+        chosen = jax.random.categorical(choosing, lax.stop_gradient(logs), shape=shape + choices)
         values = jnp.select([chosen == at for at in range(len(draws))], [d[0] for d in draws])
         return values, sum_per_draw(logs[chosen], shape) + sum(score for _, score in draws)
 

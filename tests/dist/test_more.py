@@ -94,3 +94,24 @@ def test_a_wrapped_density_sums_its_copies_and_drops_what_is_missing():
     np.testing.assert_allclose(
         np.exp(logs), [*expected, stats.norm.pdf(copies[:, 1], 1, 2).sum()], 1e-6
     )
+
+
+def test_a_missing_value_leaves_the_gradient_of_a_mixture_on_a_half_line():
+    def total(w):
+        parts = [dist.Gamma(np.full(2, 2.0)), dist.LogNormal(np.zeros(2))]
+        return dist.Mixture([w, 1 - w], parts).log_marginal(np.array([1.5, np.nan]))
+
+    a, b = stats.gamma(2).pdf(1.5), stats.lognorm(1).pdf(1.5)
+    density = 0.3 * a + 0.7 * b
+    found = jax.jit(jax.value_and_grad(total))(0.3)
+    np.testing.assert_allclose(found, [np.log(density), (a - b) / density])
+
+
+def test_a_mixture_of_joint_densities_draws_whole_components():
+    noises = [dist.Normal(np.full(2, loc)) for loc in (-9.0, 9.0)]
+    parts = [dist.Transformed(noise, lambda w: 2 * w, lambda y: y / 2) for noise in noises]
+    law = dist.Mixture([0.5, 0.5], parts)
+    signs = np.sign(law.sample(KEY, (50,)))
+    assert (signs[:, 0] == signs[:, 1]).all() and np.ptp(signs) == 2
+    with pytest.raises(TypeError, match="independent entries"):
+        dist.Mixture([0.5, 0.5], [parts[0], noises[1]])
