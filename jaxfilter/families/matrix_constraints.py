@@ -128,12 +128,14 @@ class StableLags(Measured):
         return jnp.abs(free) > 5  # a root is then within about 10⁻⁴ of the circle
 
     def check(self, name: str) -> None:
-        if not is_traced(self.value):
-            refuse_unstable(name, self.value, self.sign)
+        refuse_unstable(name, self.value, self.sign)
 
 
-def refuse_unstable(name: str, lags: Any, sign: int = 1) -> None:
-    top = np.hstack(list(sign * np.asarray(lags)))
+def refuse_unstable(name: str, lags: Float[Any, "p *n_n"], sign: int = 1) -> None:
+    """It passes what is traced, and the NaN of a fit that failed."""
+    if is_traced(lags) or not np.isfinite(lags).all():
+        return
+    top = np.hstack([np.atleast_2d(lag) for lag in sign * np.asarray(lags)])
     matrix = np.vstack([top, np.eye(top.shape[1] - len(top), top.shape[1])])
     if (radius := np.abs(np.linalg.eigvals(matrix)).max()) >= 1 - 1e-12:
         raise ValueError(

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core import loops
 from jaxfilter.core.loops import PerStep
-from jaxfilter.core.model import Model
 from jaxfilter.core.pytree import Module, cast, replace, static
 from jaxfilter.core.types import State, Time
 from jaxfilter.dist.base import Distribution
@@ -19,7 +18,7 @@ from jaxfilter.dist.bounded import Gamma
 from jaxfilter.dist.discrete import Binomial, NegativeBinomial, Poisson
 from jaxfilter.gaussian.system import System
 from jaxfilter.models.as_state_space import linear_state_space
-from jaxfilter.models.linear import LinearGaussian, as_system
+from jaxfilter.models.linear import AroundLinear, as_system
 from jaxfilter.models.state_space import StateSpace
 
 KINDS = "poisson", "binomial", "negative_binomial", "gamma"
@@ -88,32 +87,16 @@ class Response(Module):
                 )
 
 
-class LinearGLM(Model):
+class LinearGLM(AroundLinear):
     """What a `jf.DynamicGLM` builds. The signal is the H x + d of `linear`, whose R is not used."""
 
-    linear: LinearGaussian
     response: Response
-
-    @property
-    def state_size(self) -> int:
-        return self.linear.state_size
-
-    @property
-    def observation_size(self) -> int:
-        return self.linear.observation_size
 
     @property
     def rows(self) -> int | None:
         exposure = self.response.exposure
         lengths = [self.linear.rows, isinstance(exposure, PerStep) and len(exposure.rows)]
         return min(filter(None, lengths), default=None)
-
-    @property
-    def diffuse_states(self) -> int:
-        return self.linear.diffuse_states
-
-    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
-        return jnp.array(True) if self.rows is None else (times < self.rows).all()
 
     def is_valid(self) -> Bool[Array, ""]:
         negative = [jnp.any(x < 0) for x in jax.tree.leaves(self.response)]

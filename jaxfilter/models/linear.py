@@ -211,6 +211,31 @@ class LinearGaussian(Model):
         return valid if all(self.diffuse) else valid & is_covariance("initial_cov")
 
 
+class AroundLinear(Model):
+    """A model with the states and the series of `linear`, but other noise."""
+
+    linear: LinearGaussian
+
+    @property
+    def state_size(self) -> int:
+        return self.linear.state_size
+
+    @property
+    def observation_size(self) -> int:
+        return self.linear.observation_size
+
+    @property
+    def rows(self) -> int | None:
+        return self.linear.rows
+
+    @property
+    def diffuse_states(self) -> int:
+        return self.linear.diffuse_states
+
+    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
+        return jnp.array(True) if self.rows is None else (times < self.rows).all()
+
+
 def as_system(model: LinearGaussian, dtype: Any) -> System:
     """The model as the recursions take it."""
     zeros, model = zeros_of(model), cast(model, dtype)

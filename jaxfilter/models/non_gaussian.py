@@ -5,21 +5,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core.diagonal import dense
-from jaxfilter.core.model import Model
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.univariate import Normal
 from jaxfilter.models.as_state_space import linear_state_space
 from jaxfilter.models.driven import Driven
-from jaxfilter.models.linear import LinearGaussian, as_system
+from jaxfilter.models.linear import AroundLinear, LinearGaussian, as_system
 from jaxfilter.models.state_space import StateSpace
 
 
-class LinearNonGaussian(Model):
+class LinearNonGaussian(AroundLinear):
     """`linear`, with each noise v[j] = √Q[j, j] × a draw from its own distribution; likewise w.
 
     Q and R must be diagonal, and now hold squared scales.
@@ -35,7 +34,6 @@ class LinearNonGaussian(Model):
         >>> jumping = jf.LinearNonGaussian(model, transition_noise=jf.dist.Cauchy())
     """
 
-    linear: LinearGaussian
     transition_noise: tuple[Distribution, ...]
     observation_noise: tuple[Distribution, ...]
 
@@ -59,27 +57,8 @@ class LinearNonGaussian(Model):
         )
 
     @property
-    def state_size(self) -> int:
-        return self.linear.state_size
-
-    @property
-    def observation_size(self) -> int:
-        return self.linear.observation_size
-
-    @property
-    def rows(self) -> int | None:
-        return self.linear.rows
-
-    @property
     def dtype(self) -> Any:
         return self.linear.dtype
-
-    @property
-    def diffuse_states(self) -> int:
-        return self.linear.diffuse_states
-
-    def covers(self, times: Int[Array, " T"]) -> Bool[Array, ""]:
-        return self.linear.covers(times)
 
     def as_state_space(self, dtype: Any, flat: bool = False) -> StateSpace:
         system = as_system(self.linear, dtype)

@@ -113,8 +113,7 @@ class ARIMA(WithRegressors, Family):
         """The first state is w - μ. The last are the lags of y - X β that the differences need."""
         params = read_params(self, params)
         for name in params.keys() & {"ar", "seasonal_ar"}:
-            if not is_traced(params[name]) and np.isfinite(params[name]).all():
-                refuse_unstable(name, np.reshape(params[name], (-1, 1, 1)))
+            refuse_unstable(name, params[name])
         xp: Any = jnp if is_traced((params, self)) else np
         (p, d, q), dtype, (ar, ma) = self._degrees, params["noise_var"].dtype, self._factors(params)
         r = max(p, q + 1)
@@ -246,9 +245,8 @@ class ARIMA(WithRegressors, Family):
     @property
     def _differences(self) -> list[Factor]:
         once: Any = (-1,)
-        return [Factor(once, 1)] * self.order[1] + [Factor(once, self.seasonal[3])] * self.seasonal[
-            1
-        ]
+        steps = [1] * self.order[1] + [self.seasonal[3]] * self.seasonal[1]
+        return [Factor(once, step) for step in steps]
 
     def _factors(self, params: Params) -> tuple[list[Factor], list[Factor]]:
         steps = {"": 1, "seasonal_": self.seasonal[3]}

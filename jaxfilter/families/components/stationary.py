@@ -115,8 +115,8 @@ class ARMA(Named):
         """The states are the lags of the AR process, and the MA part reads them."""
         variance, size, xp = params[self.variance], max(self.p, self.q + 1), numbers_for(params)
         ar, ma = (params.get(name, np.zeros(0, variance.dtype)) for name in self._names)
-        if self.p and not is_traced(ar):
-            refuse_unstable(self._names[0], np.reshape(ar, (-1, 1, 1)))
+        if self.p:
+            refuse_unstable(self._names[0], ar)
         first, shift = np.eye(size, 1, dtype=ar.dtype), np.eye(size, k=-1, dtype=ar.dtype)
         F = first * xp.pad(ar, (0, size - self.p)) + shift
         H = first[:, 0] + xp.pad(ma, (1, size - self.q - 1)) if self.q else first.T

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter.backend.tracing import is_traced
 from jaxfilter.core import linalg
 from jaxfilter.core.checks import flag, suggestion, whole_number
 from jaxfilter.core.pytree import internal, replace, static
@@ -139,8 +138,7 @@ class DynamicFactor(Family):
         series = np.size(params.get("mean", ())) or np.size(params.get("idiosyncratic_var", 0))
         params, layout = read_params(self, params, series), self.layout(series)
         for name in ("ar" + group.suffix for group in layout.groups):
-            if not is_traced(params[name]) and np.isfinite(params[name]).all():
-                refuse_unstable(name, params[name])
+            refuse_unstable(name, params[name])
         return layout.model(params)
 
     def initial_guesses(self, y: Float[Array, "N T n"], fixed: Params) -> list[Params]:

@@ -106,7 +106,7 @@ class VARMA(Orders, Family):
         given = params.get("noise_cov") if hasattr(params, "get") else None
         shape = () if given is None else real_array("noise_cov", given).shape
         params = read_params(self, params, shape[0] if shape else 1)
-        if self.p and not is_traced(params["ar"]) and np.isfinite(params["ar"]).all():
+        if self.p:
             refuse_unstable("ar", params["ar"])
         return params
 
