@@ -11,12 +11,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxfilter import lengths, pooling
-from jaxfilter.arguments import (
-    arguments,
-    first_steps,
-    model_failures,
-    overall_status,
-)
+from jaxfilter.arguments import arguments, first_steps, model_failures, overall_status
 from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.programs import compiled
 from jaxfilter.core.method import Method, with_future

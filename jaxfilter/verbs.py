@@ -72,9 +72,8 @@ def filter(
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
     if checks.flag("innovations", innovations):
         method = with_innovations(method)
-    found = runs.attempt(
-        runs.states, "filter", method, model, y, key, _save(save, quantiles), time_axis=0
-    )
+    wanted = _save(save, quantiles)
+    found = runs.attempt(runs.states, "filter", method, model, y, key, wanted, time_axis=0)
     return _of_states(found, y, labels)
 
 
@@ -152,9 +151,8 @@ def log_likelihood(
     """
     Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, 0, inputs, times)
-    return runs.attempt(
-        runs.log_likelihood, checks.flag("checkpoint", checkpoint), method, model, y, key
-    )
+    checkpoint = checks.flag("checkpoint", checkpoint)
+    return runs.attempt(runs.log_likelihood, checkpoint, method, model, y, key)
 
 
 def forecast(
@@ -196,9 +194,8 @@ def forecast(
         )
     labels = Labels.in_row_order(y, inputs)
     model, y, method, key = arguments(model, y, method, key, steps, inputs, times)
-    found = runs.attempt(
-        runs.forecast, steps, method, model, y, key, _save(save, quantiles), ahead=steps
-    )
+    wanted = _save(save, quantiles)
+    found = runs.attempt(runs.forecast, steps, method, model, y, key, wanted, ahead=steps)
     return with_labels(found, labels, data=y, is_forecast=True)
 
 

@@ -101,6 +101,7 @@ class Mixture(Compound):
         return 0
 
     def of_each(self, function: Callable[[Distribution], Array]) -> Array:
+        """`function` of each component, along a last axis."""
         return jnp.stack(jnp.broadcast_arrays(*map(function, self.components)), axis=-1)
 
     def _average(self, function: Callable[[Distribution], Array]) -> Array:

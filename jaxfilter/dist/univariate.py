@@ -69,9 +69,11 @@ class LocationScale(Independent):
         raise NotImplementedError
 
     def sample_log_variance(self, key: PRNGKeyArray, shape: Shape) -> Array:
+        """Draws of u, where z given u is N(0, exp u)."""
         raise NotImplementedError
 
     def log_variance_density(self, u: Array) -> Array:
+        """The log density of that u."""
         raise NotImplementedError
 
 

@@ -159,5 +159,6 @@ class DynamicGLM(Family):
         return own | {name: np.zeros((), dtype if params else float) for name in self._left_out}
 
     def response(self, shape: Any) -> Response:
+        """The distribution of y given the signal, with this dispersion or shape."""
         exposure = PerStep(self.exposure) if self.exposure.ndim else self.exposure
         return Response(self.distribution, exposure, shape)

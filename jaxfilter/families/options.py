@@ -74,6 +74,7 @@ class WithRegressors(Module):
     row_index: Any = internal(default=None, init=False, role="transient")
 
     def with_columns(self: Any, change: Change) -> Any:
+        """The family with other rows of its regressors."""
         if self.regressors is None:
             return self
         own = Columns("regressors", self.regressors, self.regressor_names, self.row_index)

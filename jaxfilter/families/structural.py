@@ -107,6 +107,7 @@ class Structural(WithRegressors, Additive):
 
     @property
     def state_size(self) -> int:
+        """That of the models that it builds."""
         season = int(self.seasonal or 1) - 1
         if self.harmonics:
             season = 2 * self.harmonics - (2 * self.harmonics == self.seasonal)

@@ -91,10 +91,12 @@ class Fit(Labelled):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether `status` is OK."""
         return self.status == Status.OK
 
     @property
     def abic(self) -> Float[Array, ""]:
+        """-2 × the log-likelihood."""
         return -2 * self.log_likelihood
 
     @property
@@ -110,6 +112,7 @@ class Fit(Labelled):
 
     @property
     def bic(self) -> Float[Array, ""]:
+        """Its sample is that of `aicc`."""
         return self.abic + self.free_parameters * jnp.log(self._sample_size)
 
     def forecast(

@@ -50,6 +50,7 @@ class Driven(Model):
 
     @property
     def functions(self) -> dict[str, tuple[Any, int]]:
+        """As for a `StateSpace`. None has a standard parameter."""
         return {name: (x, 0) for name, x in self.arrays.items() if callable(x)}
 
     @property
@@ -73,9 +74,10 @@ class Driven(Model):
         return self.kind(**self.arrays | dict(self.options) | changes)
 
     def given(self, covariates: Covariates) -> Any:
-        return self.kind(**self.evaluated(covariates), **dict(self.options))
+        """The plain model for these inputs and times."""
+        return self.kind(**self._evaluated(covariates), **dict(self.options))
 
-    def evaluated(self, covariates: Covariates) -> dict[str, Any]:
+    def _evaluated(self, covariates: Covariates) -> dict[str, Any]:
         def over_time(name: str, function: Any) -> Any:
             names = covariates.wanted_by(name, function, 0)
             return covariates.over_time(lambda **row: full(name, function(**row)), names)

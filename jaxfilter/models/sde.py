@@ -73,7 +73,7 @@ class LinearSDE(Driven):
     def given(self, covariates: Covariates) -> LinearGaussian:
         if "dt" not in covariates.rows:
             raise TypeError("a jf.LinearSDE needs times=, or in a stream time=")
-        dt, rates = covariates.rows["dt"], self._rates(self.evaluated(covariates))
+        dt, rates = covariates.rows["dt"], self._rates(self._evaluated(covariates))
         if rates.rows and rates.rows != np.size(dt):
             raise ValueError(f"the model's arrays have {rates.rows} rows, and times {np.size(dt)}")
         return _discretised(self._is_stationary, rates, dt)

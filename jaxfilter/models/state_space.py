@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +107,7 @@ class StateSpace(Model):
 
     @property
     def noise_size(self) -> int:
+        """k, the size of the noise that `move` takes."""
         return size_of(self.specialised(self.staged).transition_noise)
 
     @property
@@ -124,7 +125,7 @@ class StateSpace(Model):
     def dtype(self) -> Any:
         return self.staged or precision_of_arrays((self.initial, self.transition_noise))
 
-    def specialised(self, dtype: Any = None) -> Self:
+    def specialised(self, dtype: Any = None) -> "StateSpace":
         """With its functions staged for `dtype`, so that a compiled program can be reused."""
         dtype = jnp.dtype(dtype or self.dtype)
         if self.staged is not None and self.staged == dtype:
@@ -133,7 +134,7 @@ class StateSpace(Model):
             NOTHING.wanted_by(name, function, standard)
         try:
             is_flat = self.staged is not None or not isinstance(self.initial, Joint)
-            return (self if is_flat else lowered(self, dtype)).with_staged_functions(dtype)
+            return _with_staged_functions(self if is_flat else lowered(self, dtype), dtype)
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
                 "the model's functions must use jax.numpy, not NumPy, and an array that t indexes "
@@ -150,33 +151,6 @@ class StateSpace(Model):
             "transition_log_prob": (self.transition_log_prob, 3),
         }
         return {name: pair for name, pair in found.items() if pair[0] is not None}
-
-    def with_staged_functions(self, dtype: Any) -> Self:
-        x = jax.ShapeDtypeStruct(self.initial.shape, dtype)
-        v = jax.ShapeDtypeStruct(self.transition_noise.shape, dtype)
-
-        def transition(x: Array, v: Array, t: Time) -> Array:
-            new = jnp.asarray(self.transition(x, v, t), dtype)
-            if new.shape != x.shape:
-                raise ValueError(
-                    f"transition must return the shape of initial, {x.shape}; got {new.shape}"
-                )
-            return new
-
-        def observation(x: Array, t: Time) -> Distribution:
-            law = as_distribution("the result of observation", self.observation(x, t))
-            if len(law.shape) > 1:
-                raise ValueError(f"observation must give a scalar or a vector; got {law.shape}")
-            return cast(law, dtype)
-
-        given = self.transition_log_prob
-        return replace(
-            self,
-            transition=stage(transition, x, v, TIME, timed=True),
-            observation=stage(observation, x, TIME, timed=True),
-            transition_log_prob=given and stage(lambda *a: jnp.sum(given(*a)), x, x, TIME),
-            staged=dtype,
-        )
 
     def as_state_space(self, dtype: Any) -> "StateSpace":
         model = self.specialised(dtype)
@@ -247,6 +221,34 @@ class StateSpace(Model):
         model, (first, moves, readings) = self.as_state_space(self.dtype), jax.random.split(key, 3)
         rows = loops.PerStep((model.sample_noise(moves, steps), jax.random.split(readings, steps)))
         return loops.scan(step, model.sample_initial(first, 1)[0], rows, steps)[1]
+
+
+def _with_staged_functions(model: StateSpace, dtype: Any) -> StateSpace:
+    x = jax.ShapeDtypeStruct(model.initial.shape, dtype)
+    v = jax.ShapeDtypeStruct(model.transition_noise.shape, dtype)
+
+    def transition(x: Array, v: Array, t: Time) -> Array:
+        new = jnp.asarray(model.transition(x, v, t), dtype)
+        if new.shape != x.shape:
+            raise ValueError(
+                f"transition must return the shape of initial, {x.shape}; got {new.shape}"
+            )
+        return new
+
+    def observation(x: Array, t: Time) -> Distribution:
+        law = as_distribution("the result of observation", model.observation(x, t))
+        if len(law.shape) > 1:
+            raise ValueError(f"observation must give a scalar or a vector; got {law.shape}")
+        return cast(law, dtype)
+
+    given = model.transition_log_prob
+    return replace(
+        model,
+        transition=stage(transition, x, v, TIME, timed=True),
+        observation=stage(observation, x, TIME, timed=True),
+        transition_log_prob=given and stage(lambda *a: jnp.sum(given(*a)), x, x, TIME),
+        staged=dtype,
+    )
 
 
 def _check_parameters(transition: Any, noise: Any) -> None:

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
+from jaxfilter.families.factor.family import layout_of
 from jaxfilter.families.family import Sample
 
 FED = Path(sm.__file__).parent / "tsa/statespace/tests/results/frbny_nowcast/Nowcasting/data/US"
@@ -80,7 +81,7 @@ def test_the_e_step_has_the_likelihood_and_gradient_of_statsmodels():
         return with_blocks(y - moved["mean"]).loglike(for_peer(moved))
 
     value, slope = e_step(params)
-    assert family.layout(8, family.gappy).kept == (1,)
+    assert layout_of(family, 8, family.gappy).kept == (1,)
     assert_allclose(value, theirs(0), rtol=1e-10)
     assert_allclose(slope, (theirs(1e-5) - theirs(-1e-5)) / 2e-5, rtol=1e-6)
 

@@ -87,7 +87,7 @@ class DynamicFactor(Family):
 
     def for_sample(self, sample: Sample) -> Self:
         family = replace(self, names=sample.names, gappy=None)
-        layout = family.layout(sample.series)
+        layout = layout_of(family, sample.series)
         if sample.values is None:
             return family
         observed = ~np.isnan(sample.values)
@@ -98,31 +98,14 @@ class DynamicFactor(Family):
         return replace(family, gappy=tuple(np.flatnonzero((starts > 1).any(0)).tolist()))
 
     def check(self, y: Float[np.ndarray, "T n"]) -> None:
-        for at in self.layout(y.shape[1]).quarterly:
+        for at in layout_of(self, y.shape[1]).quarterly:
             name = repr(self.names[at]) if self.names else f"column {at}"
             _check_series(name, True, ~np.isnan(y[None, :, at]), None)
-
-    def layout(self, series: int, needed: Sequence[int] | None = None) -> Layout:
-        """With an idiosyncratic state for the monthly series that have `needed` one, or for all."""
-        whole_number("the number of series", series, most=MOST_SERIES)
-        groups = [Group("", 0, self.factors, tuple(range(series)))] * bool(self.factors)
-        for at, (name, columns) in enumerate(self.blocks):
-            groups.append(Group(f"_{name}", self.factors + at, 1, self._places(columns, series)))
-        for group in groups:
-            if len(group.series) <= group.size:
-                raise ValueError(
-                    f"loadings{group.suffix} has {len(group.series)} series for {group.size} "
-                    "factors, and needs more series than factors"
-                )
-        quarterly = self._places(self.quarterly, series)
-        kept = range(series) if needed is None else needed
-        kept = [at for at in kept if at not in quarterly and self.idiosyncratic_ar]
-        return Layout(series, tuple(groups), self.lags, quarterly, tuple(kept))
 
     def parameters(self, series: int) -> dict[str, Parameter]:
         ones: Any = np.ones
         found: dict[str, Parameter] = {"mean": Scaled(0 * ones(series), ones(series))}
-        for group in self.layout(series).groups:
+        for group in layout_of(self, series).groups:
             shape = len(group.series), group.size
             unit: Any = np.eye(group.size)
             found["loadings" + group.suffix] = Scaled(ones(shape), ones(shape))
@@ -136,7 +119,7 @@ class DynamicFactor(Family):
 
     def build(self, params: Params) -> LinearGaussian:
         series = np.size(params.get("mean", ())) or np.size(params.get("idiosyncratic_var", 0))
-        params, layout = read_params(self, params, series), self.layout(series)
+        params, layout = read_params(self, params, series), layout_of(self, series)
         for name in ("ar" + group.suffix for group in layout.groups):
             refuse_unstable(name, params[name])
         return layout.model(params)
@@ -144,7 +127,7 @@ class DynamicFactor(Family):
     def initial_guesses(self, y: Float[Array, "N T n"], fixed: Params) -> list[Params]:
         """Each group's factors are principal components of what the groups before it left."""
         (left, centre, scale), observed = principal.standardised(y), ~jnp.isnan(y)
-        layout, own = self.layout(y.shape[-1]), self.parameters(y.shape[-1])
+        layout, own = layout_of(self, y.shape[-1]), self.parameters(y.shape[-1])
         is_quarterly = np.isin(np.arange(layout.series), layout.quarterly)
         found: Params = {"mean": Scaled(centre, scale)}
         for group in layout.groups:
@@ -176,7 +159,7 @@ class DynamicFactor(Family):
         return [found | {"idiosyncratic_var": Positive(variances)}]
 
     def expectation(self, params: Params, y: Float[Array, "N T n"], inputs: Any) -> Expectation:
-        return em.expectation(self.layout(y.shape[-1], self.gappy), params, y)
+        return em.expectation(layout_of(self, y.shape[-1], self.gappy), params, y)
 
     def status(self, y: Data, guesses: list[Params]) -> Int[Array, ""]:
         return principal.varying(y)
@@ -193,7 +176,7 @@ class DynamicFactor(Family):
     def entry_names(self, name: str, series: tuple[str, ...]) -> list[str] | None:
         if not series or name.startswith(("ar", "factor_cov")):
             return None
-        groups = {"loadings" + group.suffix: group for group in self.layout(len(series)).groups}
+        groups = {"loadings" + group.suffix: group for group in layout_of(self, len(series)).groups}
         if (group := groups.get(name)) is None:
             return [f"{name}[{x}]" for x in series]
         ends = [f", {k}" * (group.size > 1) for k in range(group.size)]
@@ -202,19 +185,38 @@ class DynamicFactor(Family):
     def ljung_box_lags(self) -> tuple[int, int]:
         return 10, int(self.idiosyncratic_ar)
 
-    def _places(self, columns: tuple[Column, ...], series: int) -> tuple[int, ...]:
-        for column in columns:
-            if isinstance(column, str) and column not in self.names:
-                hint = (
-                    suggestion(column, self.names)
-                    if self.names
-                    else "; without names, give its place"
-                )
-                raise ValueError(f"y has no column {column!r}{hint}")
-            if isinstance(column, int) and not -series <= column < series:
-                raise ValueError(f"y has {series} columns, so none is at {column}")
-        found = (self.names.index(x) if isinstance(x, str) else x % series for x in columns)
-        return tuple(sorted(set(found)))
+
+def layout_of(family: DynamicFactor, series: int, needed: Sequence[int] | None = None) -> Layout:
+    """With an idiosyncratic state for the monthly series that have `needed` one, or for all."""
+    whole_number("the number of series", series, most=MOST_SERIES)
+    groups = [Group("", 0, family.factors, tuple(range(series)))] * bool(family.factors)
+    for at, (name, columns) in enumerate(family.blocks):
+        groups.append(Group(f"_{name}", family.factors + at, 1, _places(family, columns, series)))
+    for group in groups:
+        if len(group.series) <= group.size:
+            raise ValueError(
+                f"loadings{group.suffix} has {len(group.series)} series for {group.size} "
+                "factors, and needs more series than factors"
+            )
+    quarterly = _places(family, family.quarterly, series)
+    kept = range(series) if needed is None else needed
+    kept = [at for at in kept if at not in quarterly and family.idiosyncratic_ar]
+    return Layout(series, tuple(groups), family.lags, quarterly, tuple(kept))
+
+
+def _places(family: DynamicFactor, columns: tuple[Column, ...], series: int) -> tuple[int, ...]:
+    for column in columns:
+        if isinstance(column, str) and column not in family.names:
+            hint = (
+                suggestion(column, family.names)
+                if family.names
+                else "; without names, give its place"
+            )
+            raise ValueError(f"y has no column {column!r}{hint}")
+        if isinstance(column, int) and not -series <= column < series:
+            raise ValueError(f"y has {series} columns, so none is at {column}")
+    found = (family.names.index(x) if isinstance(x, str) else x % series for x in columns)
+    return tuple(sorted(set(found)))
 
 
 def _check_series(name: str, is_quarterly: bool, observed: np.ndarray, dates: Any) -> None:

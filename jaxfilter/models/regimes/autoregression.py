@@ -107,7 +107,7 @@ class SwitchingAutoregression(Discrete):
 
         levels, ar, variances = cast((self.levels, self.ar, self.noise_var), self.dtype)
         moving, reading = jax.random.split(key)
-        regimes = self.draw_regimes(steps, moving)[1:]
+        regimes = self._draw_regimes(steps, moving)[1:]
         noise = jax.random.normal(reading, (steps,), ar.dtype)
         z = loops.scan(step, 0 * ar[0], loops.PerStep((regimes, noise)), steps)[1]
         y = z + (levels[np.arange(steps), regimes] if levels.ndim == 2 else levels[regimes])

@@ -41,6 +41,7 @@ class RegimeModel(Model):
 
     @property
     def regimes(self) -> int:
+        """K."""
         return len(self.initial) if self.initial is not None else self._matrices.shape[-1]
 
     @property
@@ -55,6 +56,7 @@ class RegimeModel(Model):
         return min(own + [part.rows for part in self.parts if part.rows], default=None)
 
     def chain(self, dtype: Any) -> Chain:
+        """The first probabilities and the transitions, as the recursions take them."""
         return Chain.of(self.initial, self._matrices, dtype)
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -65,7 +67,7 @@ class RegimeModel(Model):
         own = (times < (self.rows or np.iinfo(np.int32).max)).all()
         return jnp.array([own, *(part.covers(times) for part in self.parts)]).all()
 
-    def draw_regimes(self, steps: int, key: PRNGKeyArray) -> Int[Array, " steps+1"]:
+    def _draw_regimes(self, steps: int, key: PRNGKeyArray) -> Int[Array, " steps+1"]:
         """From the one before the first time step."""
 
         def step(regime: Array, row: tuple[Array, PRNGKeyArray], _: Array) -> Any:

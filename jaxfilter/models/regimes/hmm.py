@@ -92,6 +92,7 @@ class HMM(Discrete):
 
     @property
     def observation(self) -> Callable[..., Any]:
+        """(k, t) -> the distribution of y[t]."""
         return self.parts[0].observation
 
     @property
@@ -143,7 +144,7 @@ class HMM(Discrete):
             return self.parts[0].observe(k, t).sample(key).ravel().astype(k.dtype)
 
         moving, reading = jax.random.split(key)
-        regimes = self.draw_regimes(steps, moving)[1:]
+        regimes = self._draw_regimes(steps, moving)[1:]
         states, times = regimes[:, None].astype(self.dtype), jnp.arange(steps, dtype=jnp.int32)
         return Simulation(
             states, jax.vmap(draw)(states, times, jax.random.split(reading, steps)), regimes

@@ -51,6 +51,7 @@ class Switching(RegimeModel):
 
     @property
     def models(self) -> tuple[Model, ...]:
+        """That of each regime."""
         return self.parts
 
     @property
@@ -97,7 +98,7 @@ class Switching(RegimeModel):
             return x, (x, y)
 
         models, keys = [general_form(m, self.dtype) for m in self.parts], jax.random.split(key, 3)
-        regimes = self.draw_regimes(steps, keys[0])
+        regimes = self._draw_regimes(steps, keys[0])
         first = jnp.stack([model.sample_initial(keys[1], 1)[0] for model in models])[regimes[0]]
         rows = loops.PerStep((regimes[1:], jax.random.split(keys[2], steps)))
         states, y = loops.scan(step, first, rows, steps)[1]
