@@ -7,16 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxfilter.backend.tracing import is_traced
 from jaxfilter.dist.base import Compound, Distribution, Shape, is_joint, parameter, sum_per_draw
 from jaxfilter.dist.foreign import as_distribution
 from jaxfilter.dist.multivariate import MultivariateNormal
+from jaxfilter.dist.univariate import LocationScale
 
 
 class Mixture(Compound):
     """With probability `weights[i]`, a draw from `components[i]`. Each entry chooses on its own.
+
+    Components whose `log_prob` is joint are chosen whole.
 
     Args:
         weights: (k,), with a sum of 1.
@@ -56,12 +60,12 @@ class Mixture(Compound):
     def log_prob(self, x: ArrayLike) -> Float[Array, "..."]:
         terms = self.of_each(lambda part: part.log_prob(x))
         weights = jnp.asarray(self.weights, terms.dtype)
-        terms = jnp.where(weights != 0, terms, -jnp.inf)
-        # Where no component can give x, `logsumexp` would leave NaN in the gradient.
-        peak = lax.stop_gradient(terms.max(-1))
-        is_possible = jnp.isfinite(peak)
-        total = (weights * jnp.exp(terms - jnp.where(is_possible, peak, 0)[..., None])).sum(-1)
-        return jnp.log(jnp.where(is_possible, total, 1)) + peak
+        if any(isinstance(part, LocationScale) for part in self.components):
+            return logsumexp(terms, axis=-1, b=weights)
+        # Where no component can give x, masking afterwards alone would leave NaN in the gradient.
+        is_possible = ~jnp.isneginf(terms).all(-1)
+        value = logsumexp(jnp.where(is_possible[..., None], terms, 0), axis=-1, b=weights)
+        return jnp.where(is_possible, value, -jnp.inf)
 
     @property
     def mean(self) -> Float[Array, "..."]:
