@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from jaxfilter.backend import calls, compat, lanes, members, scalars
 from jaxfilter.backend.compat import trick
 from jaxfilter.backend.fusion import fusion_barrier
+from jaxfilter.backend.kernels import run_whole
 from jaxfilter.backend.members import Mapped
 from jaxfilter.backend.tracing import is_traced
 
@@ -23,6 +24,15 @@ _FEWEST_LANES, _VECTOR = 4, 8
 def vectorised(function: Callable[..., Any], *arguments: Any, linear: bool = False) -> Any:
     """`function(*arguments)`. A CPU runs a batch of them in `lanes`, and a GPU in `scalars`."""
     return _VECTORISED(function, *arguments, linear=linear)
+
+
+@trick(plain=compat.call)
+def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. A CPU runs a batch of them one after another.
+
+    A batched LAPACK call waits for XLA's threads while it holds one, so two at once can deadlock.
+    """
+    return _IN_TURN(function, *arguments)
 
 
 @trick(plain=lambda flag, in_loop=False: flag)
@@ -70,17 +80,25 @@ def if_any(flag: Any, then: Callable[[], Any], otherwise: Any, in_loop: bool = F
     return lax.cond(any_in_batch(flag, in_loop), then, otherwise)
 
 
-def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+def _with(own: dict[int, Any], values: Sequence[Any]) -> list[Any]:
+    return [own.get(at, x) for at, x in enumerate(values)]
+
+
+def _in_turn(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
     if not (size and any(batched)):
         return members.plainly(*values, jaxpr=jaxpr, batched=batched, size=size)
     own = {at: x for at, x in enumerate(values) if batched[at]}
+    return lax.map(lambda own: calls.run(*_with(own, values), jaxpr=jaxpr), own)
 
-    def arguments(own: dict[int, Any]) -> list[Any]:
-        return [own.get(at, x) for at, x in enumerate(values)]
 
+def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+    if size is None:
+        return run_whole(*values, jaxpr=jaxpr)
     most = lanes.most_lanes(jaxpr, batched)
-    if most < _FEWEST_LANES or size == 1:  # a member this wide fills the vectors by itself
-        return lax.map(lambda own: calls.run(*arguments(own), jaxpr=jaxpr), own)
+    # A member this wide fills the vectors by itself.
+    if most < _FEWEST_LANES or size <= 1 or not any(batched):
+        return _in_turn(*values, jaxpr=jaxpr, batched=batched, size=size)
+    own = {at: x for at, x in enumerate(values) if batched[at]}
     unit = _VECTOR if most >= _VECTOR else _FEWEST_LANES
     groups = -(-size // (most - most % unit))
     width = min(size, -(-size // (groups * unit)) * unit)
@@ -92,7 +110,7 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
             functools.partial(jax.tree.map, lambda x: jnp.moveaxis(x, 0, -1).ravel()), rows
         )
         rows = {at: flat[at].reshape(*x.shape[1:], width) for at, x in rows.items()}
-        found = lanes.evaluate(jaxpr, batched, [True] * len(results), width, *arguments(rows))
+        found = lanes.evaluate(jaxpr, batched, [True] * len(results), width, *_with(rows, values))
         return [
             lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(x, -1, 0), start, 0)
             for whole, x in zip(results, found, strict=True)
@@ -107,6 +125,7 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
 _VECTORISED = Mapped(
     "vectorised", cpu=_in_groups, gpu=functools.partial(members.plainly, run=scalars.run)
 )
+_IN_TURN = Mapped("in_turn", cpu=_in_turn)
 _FLATTENED: Any = calls.primitive(
     "flattened",
     _on_vectors,

@@ -26,7 +26,7 @@ OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 # XLA hands a sum of this many numbers to a library.
 TOO_LARGE = 4096
 # Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
-_WIDEST = 400
+_WIDEST = 600
 # XLA makes a longer sum into a sliding window, which it runs one number at a time.
 _LONGEST_SUM, _MOST_PIECES = 32, 4
 _ARITHMETIC = set(
@@ -57,6 +57,11 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float =
         jax.tree.structure(results),
         run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr, widest=widest),
     )
+
+
+def run_whole(*values: Any, jaxpr: Any, **_: Any) -> list[Any]:
+    """A program with the work around its loops, which XLA would hand from thread to thread."""
+    return as_one_kernel(functools.partial(calls.run, jaxpr=jaxpr), *values, widest=math.inf)
 
 
 def is_small(jaxpr: Any, widest: float = _WIDEST) -> bool:
@@ -94,7 +99,9 @@ def _is_allowed(eqn: Any, widest: float) -> bool:
         return False
     if name == "dot_general":
         summed = eqn.params["dimension_numbers"][0][0]
-        sizes.append(sizes[-1] * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed))
+        lengths = [eqn.invars[0].aval.shape[axis] for axis in summed]
+        pieces = _pieces(sizes[-1], lengths)
+        sizes.append(sizes[-1] * -(-math.prod(lengths) // pieces))
     return name in _ARITHMETIC and max(sizes, default=0) < TOO_LARGE
 
 
@@ -120,10 +127,17 @@ def summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) ->
     return _summed(a.astype(dtype) * b.astype(dtype), axes=axes)
 
 
+def _pieces(results: int, lengths: list[int]) -> int:
+    """In how many parts to take sums of these lengths, so that each uses vectors and no library."""
+    longest = min(_LONGEST_SUM, (TOO_LARGE - 1) // max(results, 1))
+    pieces = -(-lengths[0] // longest) if len(lengths) == 1 and longest else 1
+    return pieces if 1 < pieces <= _MOST_PIECES else 1
+
+
 def _summed(x: Any, *, axes: tuple[int, ...], **_: Any) -> list[Any]:
-    """A sum along one axis is taken in pieces that are short enough to use vectors."""
-    pieces = -(-x.shape[axes[0]] // _LONGEST_SUM) if len(axes) == 1 else 1
-    parts = jnp.array_split(x, pieces, axes[0]) if 1 < pieces <= _MOST_PIECES else [x]
+    lengths = [x.shape[axis] for axis in axes]
+    pieces = _pieces(x.size // max(math.prod(lengths), 1), lengths)
+    parts = jnp.array_split(x, pieces, axes[0]) if pieces > 1 else [x]
     return [functools.reduce(jnp.add, (lax.reduce_sum(part, axes) for part in parts))]
 
 

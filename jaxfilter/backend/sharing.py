@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool
 from jaxfilter.backend import calls
 from jaxfilter.backend.batching import any_in_batch, vectorised
 from jaxfilter.backend.compat import trick
+from jaxfilter.backend.kernels import run_whole
 
 Observed = Bool[Array, "T n"]
 
@@ -103,5 +104,5 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, **_: Any) -> An
 
 
 _SHARED = calls.primitive(
-    "with_shared_gaps", calls.run, primitive_jvps=_jvp, primitive_batchers=_batched
+    "with_shared_gaps", calls.run, cpu=run_whole, primitive_jvps=_jvp, primitive_batchers=_batched
 )

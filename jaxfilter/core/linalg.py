@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfilter.backend.batching import in_turn
+
 _MOST_UNROLLED_PIVOTS = 4
 # Enough for any root that the precision can tell from 1.
 _DOUBLINGS = {4: 26, 8: 50}
@@ -167,8 +169,14 @@ def is_covariance(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
     valid = (jnp.abs(cov - cov.mT) <= slack * bound) & (jnp.abs(cov) <= (1 + slack) * bound)
     if size > 2:
         correlation = cov * reciprocal(bound, bound > 0) + slack * jnp.eye(size, dtype=cov.dtype)
-        valid &= jnp.isfinite(jnp.linalg.cholesky(correlation))
-    return jnp.all(valid)
+        return valid.all() & jax.vmap(_is_definite)(correlation.reshape(-1, size, size)).all()
+    return valid.all()
+
+
+def _is_definite(cov: Float[Array, "n n"]) -> Bool[Array, ""]:
+    if len(cov) <= _MOST_UNROLLED_PIVOTS:
+        return (eliminate(cov, cov[:, :0]).pivots > 0).all()
+    return in_turn(lambda cov: jnp.isfinite(jnp.linalg.cholesky(cov)).all(), cov)
 
 
 def stationary_moments(
