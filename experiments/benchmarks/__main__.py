@@ -10,6 +10,7 @@ from experiments.benchmarks import (
     arima,
     background,
     extended,
+    grid,
     kalman,
     large,
     learning,
@@ -19,6 +20,7 @@ from experiments.benchmarks import (
     particle,
     pound,
     race,
+    rao_blackwell,
     regimes,
     scaling,
     shared,
@@ -31,6 +33,7 @@ GROUPS = (
     kalman,
     shared,
     particle,
+    rao_blackwell,
     simulators,
     large,
     regimes,
@@ -43,6 +46,7 @@ GROUPS = (
 )
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 REPORTS = {
+    "grid": grid.report,
     "m3": m3.report,
     "monitor": monitor.report,
     "optima": optima.report,
@@ -62,7 +66,7 @@ def main(names: list[str]) -> None:
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
     for name in names or NAMES:
         job = RACES.get(name)
-        for precision in job.precisions if job else ["float64"]:
+        for precision in job.precisions if job else race.BOTH if name == "grid" else ["float64"]:
             if not only or precision in only:
                 jax.config.update("jax_enable_x64", precision == "float64")
                 jax.clear_caches()  # so that every first call compiles

@@ -1,48 +1,73 @@
-"""The extended Kalman filter on many replications of the nonlinear growth model."""
+"""The extended and unscented filters on many replications of the nonlinear growth model."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
-from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+from dynamax import nonlinear_gaussian_ssm as peer
 
 import jaxfilter as jf
-from experiments.benchmarks.race import OURS, Job, Race
+from experiments.benchmarks.race import BATCH, BOTH, OURS, Job, Race
 
 ROWS, RUNS = 100, 10_000
 
 
-def filters() -> dict[str, Job]:
+def filters(unscented: bool) -> dict[str, Job]:
     model, key = jf.examples.nonlinear_growth(), jax.random.key(0)
     ys = jf.replicate(lambda key: jf.simulate(model, ROWS, key=key).observations, RUNS, key=key)
 
     @jax.jit
     def with_jaxfilter(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        result = jf.filter(model, y, jf.Extended(), save="mean")
+        result = jf.filter(model, y, jf.Unscented() if unscented else jf.Extended(), save="mean")
         return result.mean, result.log_likelihood
 
-    def with_dynamax(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Its prior is on the first row's state.
+    # dynamax's prior is on the first row's state, which is one prediction from ours.
+    if unscented:
+        points = model.transition(15**0.5 * jnp.array([0.0, 1, -1]), 0.0, 0)
+        weights = jnp.array([4, 1, 1]) / 6
+        mean = weights @ points
+        variance, scaling = weights @ (points - mean) ** 2, peer.UKFHyperParams(1, 0, 2)
+        run = functools.partial(peer.unscented_kalman_filter, hyperparams=scaling)
+    else:
         mean, slope = jax.jvp(lambda x: model.transition(x, 0.0, 0), (0.0,), (1.0,))
-        params = ParamsNLGSSM(
+        variance, run = 5 * slope**2, peer.extended_kalman_filter
+
+    def with_dynamax(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        params = peer.ParamsNLGSSM(
             initial_mean=mean[None],
-            initial_covariance=(5 * slope**2 + 1)[None, None],
+            initial_covariance=(variance + 1)[None, None],
             dynamics_function=lambda x, t: model.transition(x, 0.0, t[0]),
             dynamics_covariance=jnp.eye(1),
             emission_function=lambda x, t: x**2 / 20,
             emission_covariance=10 * jnp.eye(1),
         )
-        times, fields = jnp.arange(ROWS, dtype=float)[:, None], ["filtered_means"]
-        result = extended_kalman_filter(params, y, times, output_fields=fields)
+        times = jnp.arange(ROWS, dtype=float)[:, None]
+        result = run(params, y, inputs=times, output_fields=["filtered_means"])
         return result.filtered_means, result.marginal_loglik
 
-    theirs = jax.jit(jax.vmap(with_dynamax))
-    return {OURS: lambda: jf.batch(with_jaxfilter, ys), "dynamax": lambda: theirs(ys)}
+    ours, theirs = (jax.jit(jax.vmap(one)) for one in (with_jaxfilter, with_dynamax))
+    return {
+        OURS: lambda: ours(ys),
+        BATCH: lambda: jf.batch(with_jaxfilter, ys),
+        "dynamax": lambda: theirs(ys),
+    }
 
 
 def agree_mostly(ours: tuple[jax.Array, ...], theirs: tuple[jax.Array, ...]) -> None:
-    """This filter is chaotic, so dynamax's jitter of 1e-9 grows large in a few rows."""
+    """These filters are chaotic, so rounding and dynamax's jitter grow large in a few rows."""
     for a, b in zip(ours, theirs, strict=True):
         gaps = jnp.abs(a - b) / jnp.abs(a).mean()
-        assert jnp.median(gaps) < 1e-7 and jnp.mean(gaps > 1e-3) < 0.01, jnp.median(gaps)
+        typical, large = (1e-7, 1e-3) if a.dtype == jnp.float64 else (1e-4, 1e-1)
+        assert jnp.median(gaps) < typical and jnp.mean(gaps > large) < 0.01, jnp.median(gaps)
 
 
-RACES = {"extended": Race("Extended filter, 10,000 series x 100", 15, filters, agree_mostly)}
+RACES = {
+    name: Race(
+        f"The {name} filter, 10,000 series x 100",
+        target,
+        functools.partial(filters, name == "unscented"),
+        agree_mostly,
+        precisions=BOTH,
+    )
+    for name, target in (("extended", 15), ("unscented", 5))
+}

@@ -16,7 +16,7 @@ from cuthbertlib.resampling import systematic
 
 import jaxfilter as jf
 from experiments.benchmarks import limits
-from experiments.benchmarks.race import LIMIT, OURS, Job, Race
+from experiments.benchmarks.race import BATCH, BOTH, LIMIT, OURS, Job, Race
 
 ROWS = 100
 
@@ -64,11 +64,13 @@ def filters(n: int, runs: int) -> dict[str, Job]:
         jobs = {OURS: lambda: with_jaxfilter(key), "cuthbert": lambda: theirs(key)}
     else:
         theirs, keys = jax.jit(jax.vmap(with_cuthbert)), jax.random.split(key, runs)
+        ours = jax.jit(jax.vmap(with_jaxfilter))
         jobs = {
-            OURS: lambda: jf.replicate(with_jaxfilter, runs, key=key),
+            OURS: lambda: ours(keys),
+            BATCH: lambda: jf.replicate(with_jaxfilter, runs, key=key),
             "cuthbert": lambda: theirs(keys),
         }
-    limit = functools.partial(limits.growth_filters, np.asarray(y), n, runs)
+    limit = functools.partial(limits.growth_filters, np.asarray(y, float), n, runs)
     return jobs | {"particles": with_particles, LIMIT: limit}
 
 
@@ -86,9 +88,17 @@ def filters_of_1000() -> jax.Array:
 
 RACES = {
     "particles": Race(
-        "One filter of 100,000 particles", 4, lambda: filters(100_000, 1), same_estimate
+        "One filter of 100,000 particles",
+        5,
+        lambda: filters(100_000, 1),
+        same_estimate,
+        precisions=BOTH,
     ),
     "replications": Race(
-        "100 filters of 1000 particles", 10, lambda: filters(1000, 100), same_estimate
+        "100 filters of 1000 particles",
+        15,
+        lambda: filters(1000, 100),
+        same_estimate,
+        precisions=BOTH,
     ),
 }
