@@ -27,6 +27,12 @@ def vectorised(function: Callable[..., Any], *arguments: Any, linear: bool = Fal
 
 
 @trick(plain=compat.call)
+def abreast(function: Callable[..., Any], *arguments: Any) -> Any:
+    """As `vectorised`, but in one group. It suits a batch that is stored with its axis last."""
+    return _ABREAST(function, *arguments)
+
+
+@trick(plain=compat.call)
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. A CPU runs a batch of them one after another.
 
@@ -91,6 +97,14 @@ def _in_turn(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None
     return lax.map(lambda own: calls.run(*_with(own, values), jaxpr=jaxpr), own)
 
 
+def _abreast(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
+    if not (size and any(batched)) or lanes.most_lanes(jaxpr, batched) < _FEWEST_LANES:
+        return _in_turn(*values, jaxpr=jaxpr, batched=batched, size=size)
+    own = {at: jnp.moveaxis(x, 0, -1) for at, x in enumerate(values) if batched[at]}
+    found = lanes.evaluate(jaxpr, batched, [True] * len(jaxpr.outvars), size, *_with(own, values))
+    return [jnp.moveaxis(x, -1, 0) for x in found]
+
+
 def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | None) -> list[Any]:
     if size is None:
         return run_whole(*values, jaxpr=jaxpr)
@@ -122,9 +136,9 @@ def _in_groups(*values: Any, jaxpr: Any, batched: Sequence[bool], size: int | No
     return lax.scan(group, blank, starts)[0]
 
 
-_VECTORISED = Mapped(
-    "vectorised", cpu=_in_groups, gpu=functools.partial(members.plainly, run=scalars.run)
-)
+_IN_SCALARS = functools.partial(members.plainly, run=scalars.run)
+_VECTORISED = Mapped("vectorised", cpu=_in_groups, gpu=_IN_SCALARS)
+_ABREAST = Mapped("abreast", cpu=_abreast, gpu=_IN_SCALARS)
 _IN_TURN = Mapped("in_turn", cpu=_in_turn)
 _FLATTENED: Any = calls.primitive(
     "flattened",

@@ -130,12 +130,12 @@ def _apply(eqn: Any, arrays: list[Any], given: Flags, made: Flags, lanes: int) -
     if name == "cond" and not given[0]:
         each = [functools.partial(evaluate, b, given[1:], made, lanes) for b in params["branches"]]
         return lax.switch(arrays[0], each, *arrays[1:])
+    if name in _RULES and (result := _RULES[name](given, lanes, *arrays, **params)) is not None:
+        return [result]
     if name in ELEMENTWISE or name in _BY_AXIS:
         shape = (*eqn.outvars[0].aval.shape, lanes)
         arrays = [x if flag else _spread(x, lanes) for x, flag in zip(arrays, given, strict=True)]
         return bind(*(jnp.broadcast_to(x, shape) if name in ELEMENTWISE else x for x in arrays))
-    if name in _RULES and (result := _RULES[name](given, lanes, *arrays, **params)) is not None:
-        return [result]
     return jax.vmap(bind, [-1 if flag else None for flag in given], -1)(*arrays)
 
 
@@ -190,6 +190,13 @@ def _product(
     return fusion_barrier(term_by_term, a, b)
 
 
+def _reduce(combine: Any, _: Flags, lanes: int, x: Any, *, axes: Any, **__: Any) -> Any:
+    """XLA hands a large sum to a library, which is slow unless the sum is over the last axis."""
+    if x.size < TOO_LARGE or len(axes) != 1 or x.shape[axes[0]] > _MOST_UNROLLED:
+        return None
+    return functools.reduce(combine, jnp.unstack(x, axis=axes[0]))
+
+
 def _broadcast(
     _: Flags, lanes: int, x: Any, *, shape: Any, broadcast_dimensions: Any, **__: Any
 ) -> Any:
@@ -224,6 +231,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
+    "reduce_max": functools.partial(_reduce, jnp.maximum),
+    "reduce_sum": functools.partial(_reduce, jnp.add),
     "reshape": _reshape,
     "transpose": _transpose,
 }

@@ -159,7 +159,15 @@ def with_gains(
         if at_once:  # a QR has no derivative until every δ has been seen
             carries = parallel.information(*lax.stop_gradient((wide.information, *rows[:2])))
             information, outputs = with_derivative_of(in_turn(carries), (information, outputs))
-        return _collapsed(belief, wide._replace(columns=A, information=information)), outputs
+        moved = wide._replace(columns=A, information=information)
+        # Trying costs many steps, so a lone one first asks whether δ is determined.
+        after = if_any(
+            len(steps) > 1 or ~information.diffuse.any(),
+            lambda: _collapsed(belief, moved),
+            lambda: belief._replace(augmentation=moved),
+            in_loop=True,
+        )
+        return after, outputs
 
     belief, (innovations, moments) = if_any(
         wide is not None and wide.is_open, augmented, lambda: (belief, given), in_loop=True

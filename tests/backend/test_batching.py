@@ -1,12 +1,15 @@
 """A batch in lanes against JAX's own `vmap`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from jaxfilter.backend.batching import if_any, vectorised
+import jaxfilter as jf
+from jaxfilter.backend.batching import abreast, if_any, in_turn, vectorised
 from jaxfilter.core import loops
 
 RNG = np.random.default_rng(0)
@@ -22,10 +25,6 @@ def loop(A, B, xs):
     return jnp.concatenate([last, rows]).sum(0), A.sum()
 
 
-def in_lanes(*arguments):
-    return vectorised(loop, *arguments)
-
-
 def arrays(members, size):
     return [
         RNG.normal(size=shape) / 2
@@ -33,8 +32,8 @@ def arrays(members, size):
     ]
 
 
-def assert_same(transform, *arguments):
-    found, expected = (jax.jit(transform(f))(*arguments) for f in (in_lanes, loop))
+def assert_same(transform, *arguments, way=vectorised):
+    found, expected = (jax.jit(transform(f))(*arguments) for f in (partial(way, loop), loop))
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12)
 
@@ -53,6 +52,31 @@ def test_values(members, size):
     assert_same(batched, *arrays(members, size))
 
 
+# Sums so large that they are written out, and members too wide to run side by side.
+@pytest.mark.parametrize(("members", "size"), [(300, 4), (3, 33)])
+def test_values_in_one_group(members, size):
+    assert_same(batched, *arrays(members, size), way=abreast)
+
+
+def test_members_in_turn():
+    assert_same(lambda f: jax.grad(total(batched(f)), (0, 1)), *arrays(3, 2), way=in_turn)
+
+
+def test_checking_a_batch_of_models_makes_no_batched_lapack_call():
+    """Two of them at once can deadlock."""
+
+    def value(cov):
+        covs = dict.fromkeys(("transition_cov", "observation_cov", "initial_cov"), cov)
+        model = jf.LinearGaussian(transition=np.eye(40) / 2, observation=np.eye(40), **covs)
+        return model.is_valid()
+
+    covs = np.stack([np.eye(40) + 1, np.eye(40) - 0.1, np.eye(40)])
+    check = jax.jit(jax.vmap(value))
+    calls = [line for line in check.lower(covs).as_text().splitlines() if "@lapack" in line]
+    assert calls and not any("3x40x40" in line for line in calls)
+    np.testing.assert_array_equal(check(covs), [True, False, True])
+
+
 def test_derivatives_on_either_side_and_batches_of_batches():
     A, B, xs = arrays(5, 2)
     assert_same(lambda f: jax.grad(total(batched(f)), (0, 1, 2)), A, B, xs)
@@ -61,6 +85,6 @@ def test_derivatives_on_either_side_and_batches_of_batches():
 
 
 def test_the_batch_axis_comes_last_on_a_cpu_alone():
-    traced = jax.jit(batched(in_lanes)).trace(*arrays(7, 2))
+    traced = jax.jit(batched(partial(vectorised, loop))).trace(*arrays(7, 2))
     assert "2x2x7xf64" in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "2x2x7xf64" not in traced.lower(lowering_platforms=("cuda",)).as_text()

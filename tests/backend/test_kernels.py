@@ -59,6 +59,20 @@ def test_an_argument_may_lose_its_use():
     assert_same(lambda f: lambda xs: f(A, 0 * xs)[0], XS[0])
 
 
+@pytest.mark.parametrize(("size", "columns"), [(16, 16), (21, 21), (48, 1)])
+def test_long_sums_are_taken_in_pieces(size, columns):
+    rng = np.random.default_rng(size)
+    B, xs = rng.normal(size=(size, size)) / size, rng.normal(size=(3, size, columns))
+
+    def products(B, xs):
+        return lax.scan(lambda state, x: (B @ state + x, (state * x).sum(0)), xs[0], xs)
+
+    assert kernels.is_small(jax.make_jaxpr(products)(B, xs).jaxpr)
+    found = jax.jit(lambda *arrays: kernels.as_one_kernel(products, *arrays))(B, xs)
+    for a, b in zip(found, products(B, xs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-13)
+
+
 def test_only_small_arithmetic_is_let_in():
     def is_small(function, size):
         return kernels.is_small(jax.make_jaxpr(function)(np.eye(size)).jaxpr)

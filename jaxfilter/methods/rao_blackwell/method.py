@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxfilter.backend.batching import if_any, vectorised
+from jaxfilter.backend.batching import abreast, if_any
 from jaxfilter.backend.derivatives import jvp_of_moving
+from jaxfilter.backend.fusion import fusion_barrier
 from jaxfilter.backend.tracing import full_precision
 from jaxfilter.core import linalg, loops
 from jaxfilter.core.checks import flag, whole_number
@@ -37,7 +38,7 @@ _SCORE_PATHS = 16
 
 
 class _KalmanCloud(NamedTuple):
-    cloud: Cloud  # of Kalman beliefs
+    cloud: Cloud  # of Kalman beliefs, whose last axis is the particles'
     latents: Float[Array, "n k+n"]
     last_seen: Observation
     largest_change: Float[Array, ""]
@@ -79,7 +80,7 @@ class RaoBlackwell(Method):
     def start(self, model: Conditional, key: Key) -> _KalmanCloud:
         assert key is not None
         belief, dtype = self._kalman.start(model.system, None), model.system.initial_mean.dtype
-        beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.n, *x.shape)), belief)
+        beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, self.n)), belief)
         unseen = jnp.full(loops.at_step(model.system.R, 0).shape[-1], jnp.nan, dtype)
         cloud = Cloud.first(beliefs, jnp.zeros(self.n, dtype), key)
         return _KalmanCloud(
@@ -93,22 +94,17 @@ class RaoBlackwell(Method):
         sizes = jnp.concatenate([model.system.Q.values, model.system.R.values])
         reaches = lax.stop_gradient(4 * change**2 * linalg.reciprocal(sizes, sizes > 0))
 
-        def kalman_step(
-            model: Conditional, y: Observation, t: Time, one: Any, latent: Array
-        ) -> Any:
-            return self._kalman.step(model.given(latent)[0], one, y, t)
-
         def propagate(parents: Int[Array, " n"], *keys: PRNGKeyArray) -> tuple[Any, Array, Any]:
             draws = map(mixing.propose, model.laws, keys, [self.n] * len(keys), reaches)
             latents, ratios = (jnp.stack(part, axis=1) for part in zip(*draws, strict=True))
-            each_step = jax.vmap(functools.partial(vectorised, kalman_step, model, y, t))
-            particles, each = each_step(_offspring(belief.cloud.particles, parents), latents)
+            particles, each = self._offspring(model, belief.cloud.particles, parents, latents, y, t)
             return particles, ratios.sum(1) + each.log_likelihood, (latents, each)
 
         cloud, term, (latents, each) = feynman_kac.advance(
             belief.cloud, tempered_resampling, propagate, len(model.laws)
         )
-        mean, cov = mixtures.merge(each.mean, each.cov, cloud.weights.normalised)
+        means, covs = (jnp.moveaxis(x, -1, 0) for x in (each.mean, each.cov))
+        mean, cov = mixtures.merge(means, covs, cloud.weights.normalised)
         term, seen = (
             jnp.where(jnp.isnan(y).all(), 0, term),
             jnp.where(jnp.isnan(y), belief.last_seen, y),
@@ -116,8 +112,36 @@ class RaoBlackwell(Method):
         estimate = Estimate(mean, cov, term, {"ess": cloud.weights.ess})
         return _KalmanCloud(cloud, latents, seen, change), estimate
 
+    def _offspring(
+        self,
+        model: Conditional,
+        particles: Augmented,
+        parents: Int[Array, " n"],
+        latents: Float[Array, "n k+n"],
+        y: Observation,
+        t: Time,
+    ) -> tuple[Augmented, Estimate]:
+        """A Kalman step from each parent. The particles' axis is last, in the results too."""
+
+        def step(model: Conditional, y: Observation, t: Time, one: Any, latent: Array) -> Any:
+            return self._kalman.step(model.given(latent)[0], one, y, t)
+
+        def moved(particles: Augmented) -> tuple[Augmented, Estimate]:
+            chosen = functools.partial(jax.tree.map, lambda x: _chosen(x, parents))
+            each = jax.vmap(functools.partial(abreast, step, model, y, t), (-1, 0), -1)
+            return each(fusion_barrier(chosen, particles), latents)
+
+        def collapsed() -> tuple[Augmented, Estimate]:
+            """The diffuse part is now the same in all, and is neither copied nor moved."""
+            after, estimates = moved(particles._replace(augmentation=None))
+            return after._replace(augmentation=wide), estimates
+
+        wide = particles.augmentation
+        is_open = wide is not None and wide.is_open.any()
+        return if_any(is_open, lambda: moved(particles), collapsed, in_loop=True)
+
     def quantiles(self, belief: _KalmanCloud, levels: tuple[float, ...]) -> Float[Array, "d q"]:
-        means, covs = jax.vmap(filtering.moments)(belief.cloud.particles)
+        means, covs = jax.vmap(filtering.moments, -1)(belief.cloud.particles)
         return mixtures.summary(means, covs, belief.cloud.weights.normalised, levels)[2]
 
     def predict_observation(
@@ -126,7 +150,7 @@ class RaoBlackwell(Method):
         def of_particle(one: Augmented, latent: Array) -> tuple[Array, Array]:
             return self._kalman.predict_observation(model.given(latent)[0], one, t, ())
 
-        means, covs = jax.vmap(of_particle)(belief.cloud.particles, belief.latents)
+        means, covs = jax.vmap(of_particle, (-1, 0))(belief.cloud.particles, belief.latents)
         return mixtures.summary(means, covs, belief.cloud.weights.normalised, levels)
 
     def log_likelihood(
@@ -174,14 +198,11 @@ class RaoBlackwell(Method):
             LinearNonGaussian(model)  # raises unless Q and R are diagonal
 
 
-def _offspring(particles: Augmented, parents: Int[Array, " n"]) -> Augmented:
-    """Once the diffuse part has been collapsed it is the same in all, and is not copied."""
-    chosen, wide = jax.tree.map(lambda x: x[parents], particles), particles.augmentation
-    is_open = wide is not None and wide.is_open.any()
-    copied = if_any(
-        is_open, lambda: jax.tree.map(lambda x: x[parents], wide), lambda: wide, in_loop=True
-    )
-    return chosen._replace(augmentation=copied)
+def _chosen(x: Float[Array, "... n"], parents: Int[Array, " n"]) -> Float[Array, "... n"]:
+    """`x[..., parents]`, which XLA would transpose before and after."""
+    rows = x.reshape(-1, len(parents))
+    places = jnp.broadcast_to(parents.astype(jnp.uint32), rows.shape)
+    return jnp.take_along_axis(rows, places, 1, mode="promise_in_bounds").reshape(x.shape)
 
 
 def _draw_paths(

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxfilter.backend import random
+from jaxfilter.backend.fusion import fusion_barrier
 from jaxfilter.dist.base import Distribution
 from jaxfilter.dist.mixture import Mixture
 from jaxfilter.dist.univariate import LocationScale, Normal
@@ -58,9 +60,10 @@ def propose(
         chosen = jax.random.categorical(key, chances, shape=(n,))
         return chosen.astype(reach.dtype), (jnp.log(law.weights) - chances)[chosen]
     assert isinstance(law, LocationScale)
-    usual, defensive = jax.random.split(key)
+    usual, defensive = random.split(key, 2)
     top = jnp.log(50 + reach / law.scale**2)
-    toss = jax.random.uniform(defensive, (n,), reach.dtype) / _DEFENSIVE_WEIGHT
+    toss = fusion_barrier(lambda key: random.uniform(key, (n,), reach.dtype), defensive)
+    toss /= _DEFENSIVE_WEIGHT
     latent = jnp.where(toss < 1, toss * top, law.sample_log_variance(usual, (n,)))
     prior, within = law.log_variance_density(latent), (latent >= 0) & (latent <= top)
     wide = jnp.where(within, jnp.log(_DEFENSIVE_WEIGHT / top), -jnp.inf)
