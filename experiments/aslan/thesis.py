@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from aslan_cases import FIGURE, PARTS, Case
 
-from jaxfilter.app.tasks.study.printed import aligned
 from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Trials
+from jaxfilter.app.terminal import aligned
 
 _RESAMPLES = 4000
 

@@ -10,7 +10,10 @@ from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables.cells import quoted
 from jaxfilter.text import shortened
 
-_FORMS = "a number, {positive = 1.0}, {bounded = [start, low, high]} or {stationary = [0.5]}"
+_FORMS = (
+    "a number, {positive = 1.0}, {bounded = [start, low, high]}, {stationary = [0.5]} or "
+    "{probabilities = [0.3, 0.7]}"
+)
 
 
 def read_starts(table: Mapping[str, Any], params: Mapping[str, Any]) -> dict[str, Any]:
