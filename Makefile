@@ -39,7 +39,11 @@ CUDA := $(abspath $(VENV)-cuda)
 TPU_SETTINGS := TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 TPU_WORKER_ID=0 \
 	TPU_WORKER_HOSTNAMES=localhost ENABLE_RUNTIME_UPTIME_TELEMETRY=0 ALLOW_MULTIPLE_LIBTPU_LOAD=1
 
-test-devices: test-cuda test-tpu
+# Some indexes and platforms have no libtpu. Any other failure to install it is an error.
+test-devices: test-cuda
+	@if [ -e $(VENV)-tpu/.ready ] || $(BIN)/python -m pip index versions libtpu >/dev/null 2>&1; then \
+		$(MAKE) test-tpu; \
+	else echo "Skipped the TPU's compiler: the package index offers no libtpu."; fi
 
 test-cuda: $(VENV)/.dev $(VENV)-cuda/.ready
 	$(COMPILE) DEVICE=cuda PYTHONPATH=$(CUDA) \
