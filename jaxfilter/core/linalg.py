@@ -39,7 +39,7 @@ def flush(x: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, ".
 
 
 def cancellation(array: Any) -> float:
-    """The projection of its terms below which a sum that went through many steps counts as zero."""
+    """The share of its terms below which a sum that went through many steps counts as zero."""
     return 10 * epsilon(array) ** (2 / 3)
 
 

@@ -1,4 +1,4 @@
-"""What the smoother knows beyond the states: disturbances and lag-one covariances.
+"""What the smoother knows beyond the states: the observation noise and lag-one covariances.
 
 Durbin and Koopman (2012), §4.5, §4.7 and §7.5; Shumway and Stoffer (1982). The data must determine
 every diffuse state.
@@ -10,31 +10,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal, dense
 from jaxfilter.core.loops import all_rows
 from jaxfilter.gaussian import backward, initial
 from jaxfilter.gaussian.backward import Visit, expected_outer
 from jaxfilter.gaussian.conditioning import condition, whitening
 from jaxfilter.gaussian.passes import Options
-from jaxfilter.gaussian.system import System, observe, variances
-
-
-class Disturbance(NamedTuple):
-    """A noise given all the data. The auxiliary residual is its mean over that mean's deviation."""
-
-    mean: Float[Array, "T k"]
-    cov: Float[Array, "T k k"]
-    auxiliary_residuals: Float[Array, "T k"]  # NaN where the data say nothing of the noise
+from jaxfilter.gaussian.system import System, observe
 
 
 class Statistics(NamedTuple):
     mean: Float[Array, "T+1 d"]  # from x₀ on
     cov: Float[Array, "T+1 d d"]
     lag_one_cov: Float[Array, "T d d"]  # of each state with the one before
-    transition_noise: Disturbance  # v
-    observation_noise: Disturbance  # w, of the missing entries too
-    noise_state_cov: Float[Array, "T n d"]  # of w with the state
+    noise_mean: Float[Array, "T n"]  # of w, in the missing entries too
+    noise_cov: Float[Array, "T n n"]
+    noise_state_cov: Float[Array, "T n d"]
     log_likelihood: Float[Array, ""]
     undetermined: Bool[Array, ""]
 
@@ -58,28 +49,22 @@ def smoothed_statistics(
         return expected_outer(left[1:], right[1:]) if left[1:] else 0
 
     def visit(now: Visit) -> tuple[None, Any]:
-        (P, _), step, (r, N) = now.record.covs, now.step, now.predicted
+        (P, _), step, N = now.record.covs, now.step, now.predicted.N
         pairs = zip(now.record.covs, now.record.means, (now.previous, now.filtered), strict=True)
         (before, before_cov), (after, after_cov) = (smoothed(*one) for one in pairs)
         assert N is not None
         moved, ahead_cov = step.moves.F @ P, step.moves.F.sandwich(P) + step.state_noise
         lagged = moved - ahead_cov @ N @ moved + over_delta(after, before)
-        Q = dense(step.Q)
-        loading = Q if step.G is None else Q @ step.G.T
-        noise = tuple(loading @ one for one in r)
-        given_delta = loading @ N @ loading.T
-        explained = given_delta - over_delta(noise, noise)
         return None, (
             (before[0][:, 0], before_cov + over_delta(before, before)),
             (after[0][:, 0], after_cov + over_delta(after, after)),
             lagged,
-            _disturbance(noise[0][:, 0], Q, explained, linalg.diagonal(given_delta)),
         )
 
     def block(steps: Any, record: Any, carry: Any) -> Any:
         return backward.walk_back(steps, record, carry, ahead.given, visit, at_once=False)
 
-    before, after, lagged, pushes = ahead.revisit(block, (backward.terminal(ahead.last), None))[1]
+    before, after, lagged = ahead.revisit(block, (backward.terminal(ahead.last), None))[1]
     H, R = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (len(y), *x.shape[1:])),
         (all_rows(system.H), all_rows(system.R)),
@@ -88,25 +73,17 @@ def smoothed_statistics(
     errors = jax.vmap(_observation_noise)(H, R, centred, observed, *after)
     mean, cov = (jnp.concatenate([a[:1], b]) for a, b in zip(before, after, strict=True))
     unknown = jnp.array(False) if ahead.found is None else (ahead.found.unknown != 0).any()
-    return Statistics(mean, cov, lagged, pushes, *errors, ahead.sums.log_likelihood(), unknown)
+    return Statistics(mean, cov, lagged, *errors, ahead.sums.log_likelihood(), unknown)
 
 
 def _observation_noise(
     H: Array, R: Any, y: Array, observed: Array, mean: Array, cov: Array
-) -> tuple[Disturbance, Float[Array, "n d"]]:
-    """w, and its covariance with x. A missing entry's noise is regressed on the others'."""
+) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n d"]]:
+    """w, its covariance, and that with x. A missing entry's noise is regressed on the others'."""
     if isinstance(R, Diagonal):
         noise, seen, left = observed * (y - H @ mean), observed[:, None] * H, dense(R)
     else:
         spread, left = condition(R, R, whitening(R, observed))
         spread = jnp.where(observed[:, None], jnp.eye(len(y), dtype=R.dtype), spread)
         noise, seen = spread @ (y - H @ mean), spread @ H
-    explained = dense(R) - left * ~observed * ~observed[:, None] - seen @ cov @ seen.T
-    return _disturbance(noise, dense(R), explained, variances(R)), -seen @ cov
-
-
-def _disturbance(mean: Array, prior: Array, explained: Array, terms: Array) -> Disturbance:
-    """`explained` is the covariance of the mean, and `terms` the size of what it was made from."""
-    deviation = linalg.root(linalg.flush(linalg.diagonal(explained), terms))
-    residuals = mean * linalg.reciprocal(deviation, deviation > 0)
-    return Disturbance(mean, prior - explained, jnp.where(deviation > 0, residuals, jnp.nan))
+    return noise, left * ~observed * ~observed[:, None] + seen @ cov @ seen.T, -seen @ cov

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxfilter.gaussian.auxiliary import auxiliary_residuals
 from jaxfilter.gaussian.statistics import smoothed_statistics
 from jaxfilter.models.linear import as_system
 from tests.reference import Joint, assert_close, random_data, random_model
@@ -43,13 +44,14 @@ def test_all_follow_from_the_joint_posterior(diffuse):
     assert_close(found.mean, x @ mean)
     assert_close(found.cov, x @ cov @ x.mT)
     assert_close(found.lag_one_cov, x[1:] @ cov @ x[:-1].mT)
-    for ours, noise, prior in [
-        (found.transition_noise, v, model.transition_cov),
-        (found.observation_noise, w, model.observation_cov),
-    ]:
-        assert_close(ours.mean, noise @ mean)
-        assert_close(ours.cov, noise @ cov @ noise.mT)
-        explained = np.einsum("tii->ti", prior - noise @ cov @ noise.mT)
-        residuals = noise @ mean / np.sqrt(np.where(explained > 1e-10, explained, np.nan))
-        assert_close(ours.auxiliary_residuals, residuals, 1e-7)
+    assert_close(found.noise_mean, w @ mean)
+    assert_close(found.noise_cov, w @ cov @ w.mT)
     assert_close(found.noise_state_cov, w @ cov @ x[1:].mT)
+
+    # A pulse in one entry of v has the score Q⁻¹ v̂.
+    weights = np.linalg.inv(model.transition_cov)
+    pulses = weights @ v
+    explained = np.einsum("tii->ti", weights - pulses @ cov @ pulses.mT)
+    deviations = np.sqrt(np.where(explained > 1e-10, explained, np.nan))
+    residuals = jax.jit(lambda m: auxiliary_residuals(as_system(m, y.dtype), y))(model)[0]
+    assert_close(residuals, pulses @ mean / deviations, 1e-7)

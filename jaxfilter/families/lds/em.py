@@ -120,7 +120,7 @@ def _sums(
             P = summed(steps := observed[:, 0].astype(y.dtype), cov[1:])
             noise, covs = centred - x @ H.T, (H @ P @ H.T, -H @ P, P)
         else:
-            noise, spread, _ = found.observation_noise
+            noise, spread = found.noise_mean, found.noise_cov
             covs = jax.tree.map(
                 lambda x: summed(steps, x), (spread, found.noise_state_cov, cov[1:])
             )
