@@ -36,7 +36,8 @@ def test_many_lengths_stay_within_the_limit(limit, route, tmp_path):
     function = jax.jit(likelihood) if route == "jit" else likelihood
 
     def used_after(power):
-        rows = 2**power * 4  # too far apart to share a program
+        # Too far apart to share a program, and too long to be one kernel, so all take as many.
+        rows = 2**power * 128
         value = function(np.ones(rows))
         np.testing.assert_allclose(value, -rows * (np.log(4 * np.pi) + 0.5) / 2, rtol=1e-12)
         return mappings.in_use()
