@@ -160,7 +160,7 @@ def with_gains(
             carries = parallel.information(*lax.stop_gradient((wide.information, *rows[:2])))
             information, outputs = with_derivative_of(in_turn(carries), (information, outputs))
         moved = wide._replace(columns=A, information=information)
-        # Trying costs many steps, so a lone one first asks whether δ is determined.
+        # Collapsing costs far more than one time step, and cannot succeed while δ is diffuse.
         after = if_any(
             len(steps) > 1 or ~information.diffuse.any(),
             lambda: _collapsed(belief, moved),

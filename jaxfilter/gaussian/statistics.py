@@ -27,7 +27,6 @@ class Statistics(NamedTuple):
     noise_cov: Float[Array, "T n n"]
     noise_state_cov: Float[Array, "T n d"]
     log_likelihood: Float[Array, ""]
-    undetermined: Bool[Array, ""]
 
 
 def smoothed_statistics(
@@ -72,8 +71,7 @@ def smoothed_statistics(
     centred = jnp.where(observed, y if system.d is None else y - all_rows(system.d), 0)
     errors = jax.vmap(_observation_noise)(H, R, centred, observed, *after)
     mean, cov = (jnp.concatenate([a[:1], b]) for a, b in zip(before, after, strict=True))
-    unknown = jnp.array(False) if ahead.found is None else (ahead.found.unknown != 0).any()
-    return Statistics(mean, cov, lagged, *errors, ahead.sums.log_likelihood(), unknown)
+    return Statistics(mean, cov, lagged, *errors, ahead.sums.log_likelihood())
 
 
 def _observation_noise(

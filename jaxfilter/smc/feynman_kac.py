@@ -27,7 +27,7 @@ Offspring = tuple[
 
 
 class Cloud(NamedTuple):
-    particles: Any  # a pytree whose arrays have one row for each particle
+    particles: Any  # a pytree with an axis for the particles, which only the method reads
     weights: Weights
     parents: Int[Array, " n"]  # in the cloud of the time step before
     key: PRNGKeyArray

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from jaxfilter.backend.batching import abreast, if_any
 from jaxfilter.backend.derivatives import jvp_of_moving
@@ -198,7 +198,7 @@ class RaoBlackwell(Method):
             LinearNonGaussian(model)  # raises unless Q and R are diagonal
 
 
-def _chosen(x: Float[Array, "... n"], parents: Int[Array, " n"]) -> Float[Array, "... n"]:
+def _chosen(x: Shaped[Array, "... n"], parents: Int[Array, " n"]) -> Shaped[Array, "... n"]:
     """`x[..., parents]`, which XLA would transpose before and after."""
     rows = x.reshape(-1, len(parents))
     places = jnp.broadcast_to(parents.astype(jnp.uint32), rows.shape)
