@@ -151,6 +151,20 @@ def pruned(wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     ) if any(wanted) else None
 
 
+def pruned_with_twin(name: str, wanted: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """As `pruned`, where the parameter `name` is another way to the results, so arguments stay."""
+    eqn = rest[-1]
+    jaxpr, twin = compat.dce_jaxpr(eqn.params["jaxpr"], wanted, True)[0], eqn.params[name]
+
+    def fewer(*values: Any) -> list[Any]:
+        return list(itertools.compress(twin(*values), wanted))
+
+    return [any(wanted)] * len(eqn.invars), eqn.replace(
+        outvars=list(itertools.compress(eqn.outvars, wanted)),
+        params=eqn.params | {"jaxpr": jaxpr, name: twin if twin is None or all(wanted) else fewer},
+    ) if any(wanted) else None
+
+
 def example(aval: Any, dropped: int = 0) -> jax.ShapeDtypeStruct:
     """A stand-in for an array of this type, without its first `dropped` axes."""
     return jax.ShapeDtypeStruct(aval.shape[dropped:], aval.dtype, weak_type=aval.weak_type)

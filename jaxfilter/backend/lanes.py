@@ -123,13 +123,15 @@ def _apply(eqn: Any, arrays: list[Any], given: Flags, made: Flags, lanes: int) -
     if name == "any_in_batch":
         return [arrays[0].any(-1)]
     if name == "one_kernel":
-        inner = functools.partial(evaluate, params["jaxpr"], given, made, lanes)
-        return as_one_kernel(inner, *arrays, widest=math.inf)
+        inner = functools.partial(_within, params["jaxpr"], given, made, lanes)
+        results = as_one_kernel(inner, *map(_squeezed, arrays), widest=math.inf)
+        return _reshaped(results, eqn.outvars, made, lanes)
     if name == "scan":
-        return _scan(eqn, arrays, given, lanes)
+        return _reshaped(_scan(eqn, arrays, given, lanes), eqn.outvars, made, lanes)
     if name == "cond" and not given[0]:
-        each = [functools.partial(evaluate, b, given[1:], made, lanes) for b in params["branches"]]
-        return lax.switch(arrays[0], each, *arrays[1:])
+        each = [functools.partial(_within, b, given[1:], made, lanes) for b in params["branches"]]
+        results = lax.switch(arrays[0], each, *map(_squeezed, arrays[1:]))
+        return _reshaped(results, eqn.outvars, made, lanes)
     if name in _RULES and (result := _RULES[name](given, lanes, *arrays, **params)) is not None:
         return [result]
     if name in ELEMENTWISE or name in _BY_AXIS:
@@ -139,17 +141,36 @@ def _apply(eqn: Any, arrays: list[Any], given: Flags, made: Flags, lanes: int) -
     return jax.vmap(bind, [-1 if flag else None for flag in given], -1)(*arrays)
 
 
+def _within(jaxpr: Any, flags: Flags, wanted: Flags, lanes: int, *values: Any) -> list[Any]:
+    """The inside of a loop or a branch, which arrays enter and leave without axes of length 1.
+
+    XLA places such an axis differently on the two sides, and then copies the array between them.
+    """
+    values = _reshaped(values, opened(jaxpr).invars, flags, lanes)
+    return list(map(_squeezed, evaluate(jaxpr, flags, wanted, lanes, *values)))
+
+
+def _squeezed(x: Any, first: int = 0) -> Any:
+    return lax.squeeze(x, [at for at in range(first, jnp.ndim(x)) if x.shape[at] == 1])
+
+
+def _reshaped(arrays: Any, variables: Any, flags: Flags, lanes: int) -> Any:
+    trios = zip(arrays, variables, flags, strict=True)
+    return [lax.reshape(x, var.aval.shape + (lanes,) * flag) for x, var, flag in trios]
+
+
 def _scan(eqn: Any, arrays: list[Any], given: Flags, lanes: int) -> list[Any]:
     (consts, carries), (flags, made) = scan_counts(eqn), _settled(eqn, given)
     trios = zip(arrays, given, flags, strict=True)
     arrays = [_spread(x, lanes) if flag and not had else x for x, had, flag in trios]
 
     def body(carry: list[Any], rows: list[Any]) -> Any:
-        results = evaluate(eqn.params["jaxpr"], flags, made, lanes, *arrays[:consts], *carry, *rows)
+        results = _within(eqn.params["jaxpr"], flags, made, lanes, *arrays[:consts], *carry, *rows)
         return results[:carries], results[carries:]
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-    carry, rows = arrays[consts : consts + carries], arrays[consts + carries :]
+    carry = list(map(_squeezed, arrays[consts : consts + carries]))
+    rows = [_squeezed(x, 1) for x in arrays[consts + carries :]]
     carry, outputs = lax.scan(body, carry, rows, **options)
     return carry + outputs
 

@@ -104,5 +104,10 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, own: range, **_: Any) -> An
 
 
 _SHARED = calls.primitive(
-    "with_shared_gaps", calls.run, cpu=run_whole, primitive_jvps=_jvp, primitive_batchers=_batched
+    "with_shared_gaps",
+    calls.run,
+    cpu=run_whole,
+    primitive_jvps=_jvp,
+    primitive_batchers=_batched,
+    dce_rules=functools.partial(calls.pruned_with_twin, "shared"),
 )

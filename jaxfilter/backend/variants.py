@@ -67,6 +67,10 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, **_: Any) -> Any:
 
 _RULES: dict[str, Any] = {"primitive_batchers": _batched, "primitive_jvps": _jvp}
 _VARIANT = calls.primitive(
-    "with_variant", calls.run, gpu=lambda *values, jaxpr, variant: variant(*values), **_RULES
+    "with_variant",
+    calls.run,
+    gpu=lambda *values, jaxpr, variant: variant(*values),
+    dce_rules=functools.partial(calls.pruned_with_twin, "variant"),
+    **_RULES,
 )
 _UNROLLED = calls.primitive("unrolled", calls.run, gpu=_unrolled, dce_rules=calls.pruned, **_RULES)

@@ -34,6 +34,8 @@ from jaxfilter.gaussian.system import Steps
 
 # Time steps between two looks at whether δ can be collapsed, or the gains used again.
 BLOCK = 32
+# A total of so few terms loses no more to rounding than the sum of the totals does.
+_FEW_BLOCKS = 32
 # δ is collapsed when it adds no more than this many innovation variances to any observation.
 _COLLAPSIBLE = 10
 
@@ -103,9 +105,10 @@ def in_blocks(
         return (carry, tuple(map(Sum.plus, state[1], sums))), filtered
 
     # Each place in a block has its own totals, as XLA adds arrays faster than it sums one.
-    totals = (Sum.of(jnp.zeros_like(steps.y.rows[:size])),) * len(Sums._fields)
+    count, zeros = -(-length // size), jnp.zeros_like(steps.y.rows[:size])
+    totals = (Sum.of(zeros) if count > _FEW_BLOCKS else Sum(zeros, None),) * len(Sums._fields)
     blocks = loops.in_blocks(steps.prepared(), size)
-    (carry, totals), filtered = loops.scan(block, (carry, totals), blocks, -(-length // size))
+    (carry, totals), filtered = loops.scan(block, (carry, totals), blocks, count)
     return (
         carry,
         Sums(*(total.value.sum() for total in totals)),
