@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter.backend.batching import if_any
+from jaxfilter.backend.batching import if_any, in_turn
 from jaxfilter.backend.sharing import Observed
 from jaxfilter.core import linalg
 from jaxfilter.core.diagonal import Diagonal
@@ -42,7 +42,7 @@ def collapsed_if_possible(
 
     def collapsed() -> Any:
         whiten, pivots = _whitening(system.R)
-        basis, H = jnp.linalg.qr(whiten(system.H.T).T)
+        basis, H = in_turn(jnp.linalg.qr, whiten(system.H.T).T)
         present = ~jnp.isnan(y)
         white = whiten(jnp.where(present, y if system.d is None else y - all_rows(system.d), 0))
         seen = white @ basis
@@ -55,7 +55,7 @@ def collapsed_if_possible(
     whiten, pivots = _whitening(lax.stop_gradient(system.R))
     H = whiten(lax.stop_gradient(system.H).T).T
     # The derivative of a QR needs columns that are far from dependent.
-    lengths = linalg.diagonal(jnp.linalg.qr(H, mode="r")) ** 2
+    lengths = linalg.diagonal(in_turn(jnp.linalg.qr, H)[1]) ** 2
     regular = (pivots > 0).all() & (lengths > linalg.epsilon(H) ** 0.5 * (H**2).sum(0)).all()
     return if_any(~regular | (observed != observed[:, :1]).any(), whole, collapsed)
 

@@ -6,6 +6,7 @@ result, and from then on the work on A can be skipped.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -88,14 +89,19 @@ def run(
 ) -> tuple[Augmented, Sums, Filtered]:
     """Filter all the steps. `save` is None, "mean", "var" or "cov"."""
     advance_by = functools.partial(advance, save=save, at_once=options.parallel)
-    size = len(steps) if options.parallel else BLOCK
+    size = len(steps) if options.parallel else even_block(len(steps), BLOCK)
     return in_blocks(advance_by, steps, belief, options.burn_in, size)
 
 
+def even_block(length: int, most: int) -> int:
+    """The size of block that needs the least padding, among those that make as few blocks."""
+    return math.ceil(length / math.ceil(length / most))
+
+
 def in_blocks(
-    advance_by: Any, steps: Steps, carry: Any, burn_in: int, size: int = BLOCK
+    advance_by: Any, steps: Steps, carry: Any, burn_in: int, size: int
 ) -> tuple[Any, Sums, Filtered]:
-    length, size = len(steps), min(size, len(steps))
+    length = len(steps)
     if steps.active is None and length % size:
         steps = replace(steps, active=PerStep(jnp.ones(length, bool)))
 

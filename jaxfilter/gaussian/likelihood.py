@@ -22,6 +22,7 @@ from jaxfilter.core.pytree import replace
 from jaxfilter.core.types import Data
 from jaxfilter.gaussian import backward, blocked, filtering, initial, passes, steady
 from jaxfilter.gaussian.backward import Forward, Visit, expected_outer
+from jaxfilter.gaussian.collapse import collapsed_if_possible
 from jaxfilter.gaussian.information import Innovations, Sums, least_squares
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.passes import Covariance, Options
@@ -73,9 +74,15 @@ def _sums(system: System, y: Data, observed: Observed, options: Options) -> Sums
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 @full_precision
 def log_likelihood(system: System, y: Data, observed: Observed, options: Options) -> Array:
-    # A GPU gains nothing from steps that a branch can skip.
-    fast, plain = (functools.partial(way, options=options) for way in (_sums, plain_sums))
-    return with_variant(fast, plain, system, y, observed).log_likelihood(options.concentrate)
+    def of(system: System, y: Data, observed: Observed, rest: Any = 0) -> Array:
+        # A GPU gains nothing from steps that a branch can skip.
+        fast, plain = (functools.partial(way, options=options) for way in (_sums, plain_sums))
+        sums = with_variant(fast, plain, system, y, observed)
+        return sums.log_likelihood(options.concentrate) + rest
+
+    # Collapsing compiles both ways, which is too long a wait for a derivative.
+    run = functools.partial(collapsed_if_possible, of) if options == Options() else of
+    return run(system, y, observed)
 
 
 def of_first_steps(system: System, y: Data, observed: Observed) -> Float[Array, ""]:

@@ -75,7 +75,9 @@ def _by_covariances(
         if N is None:
             return None, (mean[:, 0], None, prior, None)
         own = prior if save == "var" else P if W is None else P @ W.T
-        cov = sum((_gram(x, x, save) for x in loadings), own - _gram(P @ N, P, save))
+        # P is its own transpose, and a product with a transpose is slow on a CPU.
+        removed = P @ N @ P if save == "cov" and W is None else _gram(P @ N, P, save)
+        cov = sum((_gram(x, x, save) for x in loadings), own - removed)
         return None, (mean[:, 0], cov, prior, linalg.diagonal(N))
 
     def block(steps: Steps, record: Record, carry: Any) -> tuple[Any, Any]:

@@ -38,6 +38,7 @@ def sums(
     """Not for a belief that is wanted afterwards: its covariance may have run past the end."""
     if not steps.constant or options.parallel or len(steps) <= 2 * size:
         return filtering.run(steps, belief, options)[1]
+    size = filtering.even_block(len(steps), size)
     drift = _DRIFT * size / len(steps)
 
     def advance(

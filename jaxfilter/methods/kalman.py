@@ -119,9 +119,7 @@ class Kalman(Method):
             stepwise, cleaned = replace(self, length=active.sum()), without_padding(system, active)
             value = Method.log_likelihood(stepwise, cleaned, y, key, checkpoint)[0]
         elif options == Options():
-            # Collapsing compiles both ways, which is too long a wait for a lone derivative.
-            alone = of_all if self.length is None else _collapsing(of_all, jnp.add)
-            value = self._run(alone, system, y, None, _collapsing(of_first, jnp.add), padded=True)
+            value = self._run(of_all, system, y, None, _collapsing(of_first, jnp.add), padded=True)
         else:
             value = self._run(of_all, system, y, None)
         return value, self.gap_status(system, y)

@@ -111,3 +111,21 @@ def test_which_batches_share_and_which_are_collapsed(monkeypatch):
         for found in (vmapped(ys), jf.batch(lambda y: jf.log_likelihood(model, y), ys, chunk=3)):
             assert (np.round(found / 1e6) == expected[name]).all(), name
     jax.clear_caches()  # they hold the stand-in
+
+
+@pytest.mark.parametrize("rank", [2, 1])
+def test_traced_models_of_their_own_are_collapsed_too(rank):
+    """An H without full rank, or a row that is partly missing, takes the other way."""
+    model = random_model(0, 2, 5)
+    H = np.asarray(model.observation)[:, [0, rank - 1]]
+    scales = np.array([1.0, 0.5, 2.0])
+    for ys in batches(5).values():
+        found = with_own_loadings(model, scales[:, None, None] * H, ys)
+        for value, scale, y in zip(found, scales, ys, strict=True):
+            answer = Joint(model.replace(observation=scale * H), ROWS).solve(y)
+            assert_close(value, answer["log_likelihood"])
+
+
+@jax.jit
+def with_own_loadings(model, loadings, ys):
+    return jax.vmap(lambda H, y: jf.log_likelihood(model.replace(observation=H), y))(loadings, ys)
