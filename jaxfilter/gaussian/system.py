@@ -185,4 +185,11 @@ def _decorrelated(
         rows = (jnp.broadcast_to(x, (length, *x.shape)) for x in (inverse @ H[0], pivots))
         return *rows, y @ inverse.T
 
-    return if_any((observed != observed[:, :1]).any() | (pivots == 0).any(), step_by_step, at_once)
+    # y leaves the branch flat, or a batch of it would be copied to suit the side that is not taken.
+    def flat(side: Any) -> tuple[Array, ...]:
+        *rows, values = side()
+        return *rows, values.ravel()
+
+    is_uneven = (observed != observed[:, :1]).any() | (pivots == 0).any()
+    H, R, values = if_any(is_uneven, lambda: flat(step_by_step), lambda: flat(at_once))
+    return H, R, values.reshape(y.shape)
