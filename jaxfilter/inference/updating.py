@@ -47,7 +47,7 @@ def with_more_rows(fit: Any, more: Any, beside: Beside) -> tuple[Any, Labels, An
 
 
 def rows_ahead(labels: Labels, rows: int, steps: int, beside: Beside) -> NewRows:
-    if beside.times is None and is_dated(labels.rows) and any(x is not None for x in beside):
+    if beside.times is None and labels.rows is not None and any(x is not None for x in beside):
         return NewRows(rows, steps, labelled("aligning").ahead_of(labels.rows, steps))
     return NewRows(rows, steps)
 

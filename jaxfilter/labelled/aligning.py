@@ -177,8 +177,10 @@ def objections(index: pd.Index, inputs: Any = None) -> list[str]:
 
 
 def ahead_of(index: pd.Index, steps: int) -> Placing | None:
+    if not (is_dated(index) or undated.is_full_grid(index)):
+        return None
     future = following(index, steps)
-    return Placing.plain(future) if is_dated(future) or undated.is_full_grid(index) else None
+    return Placing.plain(future) if is_dated(future) or not is_dated(index) else None
 
 
 def following(index: pd.Index, steps: int) -> pd.Index:
@@ -201,7 +203,7 @@ def appended(
         notes += undated.doubts(new) if new is not None else []
         future = following(index, len(more))
         goes_on = new is not None and new.dtype == index.dtype and not new.isin(index).any()
-        placing = Placing.plain(future) if is_dated(future) else None
+        placing = ahead_of(index, len(more)) if is_dated(index) or not goes_on else None
         return np.vstack([y, more]), index.append(new if goes_on else future), placing
     new = new if are_numbered else _like(index, new)
     if not (is_regular and index.is_unique):

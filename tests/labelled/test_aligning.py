@@ -221,3 +221,16 @@ def test_append_revises_a_known_date_and_refuses_one_between():
 def test_a_fit_takes_text_and_years_as_they_come_and_warns(index, message, plain):
     with pytest.warns(UserWarning, match=message):
         same_fit(fitted(Y[6:40].set_axis(index), {"price": X["price"].to_numpy()[6:]}), plain)
+
+
+def test_future_regressors_are_matched_by_their_years(plain):
+    years = pd.RangeIndex(1970, 2018)
+    y, prices = Y.set_axis(years), X.set_axis(years)
+    fit = fitted(y.iloc[6:40], prices.iloc[6:40])
+    expected = plain.forecast(3, regressors=X.to_numpy()[40:43]).mean
+    for given in (prices, prices.iloc[40:43][::-1], X.to_numpy()[40:43]):
+        assert_allclose(fit.forecast(3, regressors=given).mean, expected, rtol=1e-6)
+    longer = fit.append(Y.to_numpy()[40:43], regressors=prices.iloc[40:43][::-1])
+    same_fit(longer, plain.append(Y.to_numpy()[40:43], regressors=X.to_numpy()[40:43]))
+    with pytest.raises(ValueError, match="regressors has no row for 2010"):
+        fit.forecast(3, regressors=prices.iloc[41:44])
