@@ -36,6 +36,7 @@ from jaxfilter.inference.uncertainty import (
 )
 from jaxfilter.inference.updating import Beside, reaching_ahead, with_more_rows
 from jaxfilter.models.binding import bound
+from jaxfilter.models.regimes.autoregression import SwitchingAutoregression
 from jaxfilter.models.regimes.base import RegimeModel
 
 
@@ -106,7 +107,7 @@ class Fit(Labelled):
 
     @property
     def aicc(self) -> Float[Array, ""]:
-        """AIC corrected for a small sample: that of the values not spent on diffuse states."""
+        """AIC for a small sample: the values not spent on diffuse states, nor conditioned on."""
         k, left = self.free_parameters, self._sample_size - self.free_parameters - 1
         return self.aic + 2 * k * (k + 1) / jnp.maximum(left, 0) if k else self.aic
 
@@ -398,7 +399,10 @@ class Fit(Labelled):
 
     @property
     def _sample_size(self) -> Float[Array, ""]:
-        return (self.observations - self.diffuse_states).astype(self.y.dtype)
+        size = self.observations - self.diffuse_states
+        if isinstance(self.model, SwitchingAutoregression):
+            size = self.model.counted(self.y).reshape(*jnp.shape(size), -1).sum(-1)
+        return size.astype(self.y.dtype)
 
     @property
     def _columns(self) -> list[str]:

@@ -43,6 +43,7 @@ def test_hamiltons_fit_from_the_default_starts(precision, tmp_path):
     ours = np.r_[errors["transition"][:, 0], errors["mean"], errors["noise_var"], errors["ar"]]
     assert_allclose(ours, right.bse, rtol=1e-3 if precision == np.float64 else 0.05)
     assert_allclose(frame["regime_0"][4:], right.smoothed_marginal_probabilities[:, 0], atol=0.01)
+    assert_allclose(fit.bic, right.bic, atol=1e-2)  # of 131 values, given the first 4
     assert "expected duration" in text and f"{1 / 0.245327:.3g}"[:3] in text
 
 

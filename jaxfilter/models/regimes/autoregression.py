@@ -1,5 +1,6 @@
 """The model that `jf.MarkovSwitching` builds (Hamilton 1989)."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -56,18 +57,26 @@ class SwitchingAutoregression(Discrete):
     def is_valid(self) -> Bool[Array, ""]:
         return super().is_valid() & jnp.all(self.noise_var > 0)
 
+    def counted(self, y: Float[Array, "*N T 1"]) -> Bool[Array, "*N T 1"]:
+        """The values that count in the likelihood."""
+        order, rows = self.ar.shape[-1], y.shape[-2]
+        seen = jnp.pad(~jnp.isnan(y), [(0, 0)] * (y.ndim - 2) + [(order, 0), (0, 0)])
+        return functools.reduce(
+            jnp.logical_and, (seen[..., lag : lag + rows, :] for lag in range(order + 1))
+        )
+
     def log_densities(self, y: Data) -> Float[Array, "T S"]:
         levels, ar, variances = cast((self.levels, self.ar, self.noise_var), y.dtype)
         (regimes, order), seen = ar.shape, ~jnp.isnan(y)
         z = jnp.where(seen, y, 0) - (levels[: len(y)] if levels.ndim == 2 else levels)
-        errors, counted = z[..., None], seen
+        errors = z[..., None]
         for lag in range(1, order + 1):
-            past, was_seen = (jnp.pad(x, ((lag, 0), (0, 0)))[: len(y)] for x in (z, seen))
+            past = jnp.pad(z, ((lag, 0), (0, 0)))[: len(y)]
             past = past if self.depth > 1 else past[:, :1]
             terms = ar[:, lag - 1, None, None] * past[:, None, None]
             errors = (errors[..., None] - terms).reshape(len(y), regimes, -1)
-            counted = counted & was_seen
-        return jnp.where(counted, _log_normal(errors, variances[:, None]).reshape(len(y), -1), 0)
+        logs = _log_normal(errors, variances[:, None]).reshape(len(y), -1)
+        return jnp.where(self.counted(y), logs, 0)
 
     def first_memory(self, dtype: Any) -> Lags:
         size, width = self.histories, self.ar.shape[1] + 1
