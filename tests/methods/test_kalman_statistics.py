@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxfilter as jf
 from jaxfilter.gaussian.auxiliary import auxiliary_residuals
 from jaxfilter.gaussian.statistics import smoothed_statistics
 from jaxfilter.models.linear import as_system
@@ -55,3 +56,25 @@ def test_all_follow_from_the_joint_posterior(diffuse):
     deviations = np.sqrt(np.where(explained > 1e-10, explained, np.nan))
     residuals = jax.jit(lambda m: auxiliary_residuals(as_system(m, y.dtype), y))(model)[0]
     assert_close(residuals, pulses @ mean / deviations, 1e-7)
+
+
+def test_a_residual_of_the_noise_is_the_t_value_of_a_pulse():
+    """By generalised least squares, with the diffuse level as one more regressor."""
+    y, variances = np.array([[0.3, 1.0], [np.nan, -2.0], [1.5, 0.4], [0.2, np.nan]]), [0.5, 2.0]
+    model = jf.LinearGaussian(
+        transition=1,
+        transition_cov=0.7,
+        observation=[[1.0], [1.0]],
+        observation_cov=jf.Diagonal(np.array(variances)),
+        diffuse=True,
+    )
+    seen = ~np.isnan(y)
+    times, series = np.nonzero(seen)
+    weights = np.linalg.inv(
+        0.7 * np.minimum.outer(times, times) + np.diag(np.take(variances, series))
+    )
+    weights -= np.outer(weights.sum(1), weights.sum(0)) / weights.sum()
+    expected = np.full_like(y, np.nan)
+    expected[seen] = weights @ y[seen] / np.sqrt(np.diag(weights))
+    found = jax.jit(lambda m: auxiliary_residuals(as_system(m, y.dtype), y))(model)[1]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
