@@ -26,6 +26,7 @@ from jaxfilter.forecasting.trials import Options, require_positive
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.labelled.tables import stacked
 from jaxfilter.parallel.batch import Progress
+from jaxfilter.text import counted
 
 MOST_FITS, MOST_FORECASTS = 200_000, 5_000_000
 MODEL, NAIVE = "model", "seasonal naive"
@@ -76,7 +77,7 @@ class Backtest:
 
     def summary(self, *, reason: bool = True) -> str:
         """The scores, and what was left out, with the `reason` for the first of that."""
-        scored = _counted(int(self._errors[MODEL]["sMAPE"].notna().sum()), "forecast")
+        scored = counted(int(self._errors[MODEL]["sMAPE"].notna().sum()), "forecast")
         lines = [f"{self._title}: {scored} scored, with {100 * self.coverage:.10g}% bands"]
         lines += ["", self.scores.to_string(float_format="{:.4g}".format)]
         if self.failures:
@@ -203,7 +204,7 @@ def run(
     errors = {n: pd.DataFrame({k: x.ravel() for k, x in own.items()}) for n, own in terms.items()}
     title = f"Backtest of {family or 'jf.auto'}{' on logarithms' * takes_logs}"
     title += (
-        f", {len(data):,} series" * (len(data) > 1) + f", {_counted(plan.horizon, 'step')} ahead"
+        f", {len(data):,} series" * (len(data) > 1) + f", {counted(plan.horizon, 'step')} ahead"
     )
     forecasts = rows.assign(**{name: np.ravel(x) for name, x in columns.items()})
     return Backtest(forecasts, errors, data, title, plan.coverage, failures, *left_out)
@@ -214,10 +215,6 @@ def draw(found: Backtest, make: Any) -> Any:
 
     data = found._data  # noqa: SLF001
     return draw_backtest(found.forecasts, data, found.scores_by("step"), found.coverage, make)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _takes_vectors(family: Family | None) -> bool:
@@ -234,8 +231,8 @@ def _ends(history: History, plan: Plan, is_alone: bool) -> list[int]:
     ends = [end for end in wanted if end > 0 and seen[end - 1] >= _FEWEST_VALUES]
     if len(ends) < (plan.origins if is_alone else 1):
         raise ValueError(
-            f"with {_counted(len(history.y), 'row')} and a horizon of {plan.horizon:,}, there is "
-            f"room for {len(ends):,} of the {_counted(plan.origins, 'origin')}"
+            f"with {counted(len(history.y), 'row')} and a horizon of {plan.horizon:,}, there is "
+            f"room for {len(ends):,} of the {counted(plan.origins, 'origin')}"
         )
     return ends
 

@@ -9,13 +9,14 @@ import pandas as pd
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
-from jaxfilter.app.tables.cells import TEXT, Cells, counted, is_unnamed, listed, plain
+from jaxfilter.app.tables.cells import TEXT, Cells, is_unnamed, listed, plain
 from jaxfilter.app.tables.date_parts import month_numbers
 from jaxfilter.app.tables.dates import looks_like_date
 from jaxfilter.app.tables.header import looks_like_value, note_skipped
 from jaxfilter.app.tables.ids import id_columns, joined_labels
 from jaxfilter.app.tables.rows import Row, Rows, cell_at
 from jaxfilter.app.tables.time_column import has_time_name
+from jaxfilter.text import counted
 
 # 1990, and as R, the FAO and the World Bank write it: X1990, Y1990, 1990 [YR1990].
 _YEAR = re.compile(r"[XY]?((?:1[7-9]|2[01])\d\d)(?:\.0| \[YR\d{4}])?")

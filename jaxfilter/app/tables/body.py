@@ -8,12 +8,13 @@ import pandas as pd
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
 from jaxfilter.app.tables.across import find_times_across, series_across
-from jaxfilter.app.tables.cells import Cells, counted, distinct_names, quoted
+from jaxfilter.app.tables.cells import Cells, distinct_names, quoted
 from jaxfilter.app.tables.date_parts import month_numbers
 from jaxfilter.app.tables.dates import looks_like_date
 from jaxfilter.app.tables.header import find_header, is_remark, looks_like_value, note_skipped
 from jaxfilter.app.tables.options import ReadOptions
 from jaxfilter.app.tables.rows import Rows, cell_at
+from jaxfilter.text import counted
 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|average|mean|summe|gesamt):?")
 

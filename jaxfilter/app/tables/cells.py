@@ -110,7 +110,3 @@ def quoted(value: object) -> str:
 def listed(names: list[str]) -> str:
     rest = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(quoted, names[:12])) + rest
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

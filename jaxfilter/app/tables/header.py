@@ -5,10 +5,11 @@ from itertools import zip_longest
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
-from jaxfilter.app.tables.cells import FLAG, counted, plain, quoted
+from jaxfilter.app.tables.cells import FLAG, plain, quoted
 from jaxfilter.app.tables.dates import looks_like_date
 from jaxfilter.app.tables.rows import Row, cell_at
 from jaxfilter.app.tables.time_column import has_time_name
+from jaxfilter.text import counted
 
 _NUMBER = re.compile(
     r"(?i)[-+($€£¥ ]*(?:[.,]?\d[\d.,:' ]*(?:e[-+]?\d+)?|inf|infinity)[-)%$€£¥ ]*|true|false"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import Cells, counted, find_name, is_unnamed, listed, quoted
+from jaxfilter.app.tables.cells import Cells, find_name, is_unnamed, listed, quoted
 from jaxfilter.app.tables.date_parts import yearly_averages
 from jaxfilter.app.tables.files import read_cells
 from jaxfilter.app.tables.ids import id_columns, read_ids, refuse_if_long
@@ -18,6 +18,7 @@ from jaxfilter.app.tables.sentinels import note_sentinels
 from jaxfilter.app.tables.time_column import choose_time, season_of_labels
 from jaxfilter.app.tables.times import read_times
 from jaxfilter.app.tables.workbooks import SAVE_FORMULAS
+from jaxfilter.text import counted
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from typing import Any
 
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.tables import limits
-from jaxfilter.app.tables.cells import counted, find_name
+from jaxfilter.app.tables.cells import find_name
 from jaxfilter.app.tables.options import ReadOptions
 from jaxfilter.app.tables.rows import Row, Rows
+from jaxfilter.text import counted
 
 XLS_START = b"\xd0\xcf\x11\xe0"
 SAVE_FORMULAS = "open the workbook in a spreadsheet program and save it."

@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, listed, quoted
+from jaxfilter.app.tables.cells import listed, quoted
 from jaxfilter.app.tasks.report import MAX_FIGURES, Report, figure_names
 from jaxfilter.app.terminal import aligned
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.progress import ProgressBar
+from jaxfilter.text import counted
 
 MAX_OUTPUT_ROWS = 5_000_000
 MAX_PRINTED_COLUMNS = 30

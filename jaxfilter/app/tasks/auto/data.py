@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pandas as pd
 
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, listed, quoted
+from jaxfilter.app.tables.cells import listed, quoted
 from jaxfilter.app.tables.read import Table
 from jaxfilter.app.tasks.auto.schema import PanelConfig
 from jaxfilter.app.tasks.source import read_sources
@@ -18,6 +18,7 @@ from jaxfilter.forecasting.histories import Histories, history, with_common_step
 from jaxfilter.forecasting.trials import Options
 from jaxfilter.labelled.panels import Roles
 from jaxfilter.labelled.spacing import find_spacing
+from jaxfilter.text import counted
 
 _MAX_NOTES = 20
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, listed, quoted
+from jaxfilter.app.tables.cells import listed, quoted
 from jaxfilter.app.tasks import columns
 from jaxfilter.app.tasks.background import figures
 from jaxfilter.app.tasks.background.layout import Layout, lay_out
@@ -21,6 +21,7 @@ from jaxfilter.app.tasks.source import read_source
 from jaxfilter.app.terminal import aligned
 from jaxfilter.background.removal import Removal
 from jaxfilter.progress import ProgressBar
+from jaxfilter.text import counted
 
 _PARAMS = "period", "phase", "intensity_ratio", "trend_ratio", "noise_var"
 _MAX_PRINTED_CHANNELS = 10

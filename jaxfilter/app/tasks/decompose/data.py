@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfilter.app.errors import InputError
-from jaxfilter.app.tables.cells import counted, find_name
+from jaxfilter.app.tables.cells import find_name
 from jaxfilter.app.tasks.decompose.schema import DecomposeConfig
 from jaxfilter.app.tasks.source import read_source
+from jaxfilter.text import counted
 
 
 @dataclass(frozen=True)

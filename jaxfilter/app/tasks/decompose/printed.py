@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfilter.app.tables.cells import counted
 from jaxfilter.app.tasks.columns import Outcome, forecast_table, heading, shown_records
 from jaxfilter.app.tasks.decompose.data import Data
 from jaxfilter.app.terminal import aligned
+from jaxfilter.text import counted
 
 
 def summary_lines(results: dict[str, Outcome], data: Data, centre: str) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 import jaxfilter as jf
 from jaxfilter.app.config.schema import listed_orders
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, listed
+from jaxfilter.app.tables.cells import listed
 from jaxfilter.app.tasks import columns, estimates, hints
 from jaxfilter.app.tasks.forecast import figures
 from jaxfilter.app.tasks.forecast.data import Data, prepare
@@ -22,6 +22,7 @@ from jaxfilter.core.lags import companion
 from jaxfilter.forecasting import advice
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.recursive.varma import fewest_rows
+from jaxfilter.text import counted
 
 MAX_CANDIDATES = 24
 MAX_COEFFICIENTS_TIMES_ROWS = 50_000_000

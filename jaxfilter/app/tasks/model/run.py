@@ -14,7 +14,7 @@ import jaxfilter as jf
 from jaxfilter.app.errors import InputError
 from jaxfilter.app.functions import load_model, one_line_failures, required_model
 from jaxfilter.app.methods import build_method, check_size
-from jaxfilter.app.tables.cells import counted, listed
+from jaxfilter.app.tables.cells import listed
 from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.columns import MAX_OUTPUT_ROWS, heading
 from jaxfilter.app.tasks.model import figure, priors
@@ -29,6 +29,7 @@ from jaxfilter.inference.bayes.priors import with_starts_from
 from jaxfilter.labelled import draws
 from jaxfilter.models.binding import bound
 from jaxfilter.models.reporting import names_of
+from jaxfilter.text import counted
 
 
 def run(config: ModelConfig, reserve: Reserve) -> Report:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxfilter as jf
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, find_name, listed, quoted
+from jaxfilter.app.tables.cells import find_name, listed, quoted
 from jaxfilter.app.tasks import columns, estimates, rates
 from jaxfilter.app.tasks.nowcast import data
 from jaxfilter.app.tasks.nowcast.data import Vintage
@@ -20,6 +20,7 @@ from jaxfilter.core.labels import Labels
 from jaxfilter.inference.news import MOST_AHEAD, news_of
 from jaxfilter.labelled import figures, frames, news
 from jaxfilter.labelled.arranging import time_text
+from jaxfilter.text import counted
 
 _PRINTED_NEWS = 10
 _DRAWN_ROWS = 120

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxfilter as jf
 from jaxfilter.app.config.schema import listed_orders
 from jaxfilter.app.errors import InputError, RunError
-from jaxfilter.app.tables.cells import counted, find_name, quoted
+from jaxfilter.app.tables.cells import find_name, quoted
 from jaxfilter.app.tasks import columns, estimates, rates
 from jaxfilter.app.tasks.regimes.schema import RegimesConfig
 from jaxfilter.app.tasks.report import MAX_FIGURES, Report, Reserve, figure_names
@@ -19,6 +19,7 @@ from jaxfilter.app.terminal import aligned
 from jaxfilter.labelled import regimes
 from jaxfilter.labelled.arranging import time_text
 from jaxfilter.progress import ProgressBar
+from jaxfilter.text import counted
 
 _PRINTED_COLUMNS, _PRINTED_SPELLS = 5, 10
 

@@ -13,7 +13,7 @@ import pandas as pd
 import jaxfilter as jf
 from jaxfilter.app.errors import RunError
 from jaxfilter.app.functions import load_model, one_line_failures, required_model
-from jaxfilter.app.tables.cells import counted, quoted
+from jaxfilter.app.tables.cells import quoted
 from jaxfilter.app.tasks.report import Report, Reserve
 from jaxfilter.app.tasks.study import figure, plan, printed
 from jaxfilter.app.tasks.study.saved_chunks import SavedChunks
@@ -22,6 +22,7 @@ from jaxfilter.app.tasks.study.statistics import describe
 from jaxfilter.app.tasks.study.trials import Scores, Trials
 from jaxfilter.core.status import WARNINGS
 from jaxfilter.progress import ProgressBar
+from jaxfilter.text import counted
 
 # The measures of which more is better. Any other is at its worst when infinite.
 _WORST = {"log_likelihood": -np.inf, "filter_coverage": 0.0, "smoother_coverage": 0.0}

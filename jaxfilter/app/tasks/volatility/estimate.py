@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 import jaxfilter as jf
-from jaxfilter.app.tables.cells import counted
 from jaxfilter.app.tasks import estimates
 from jaxfilter.app.tasks.columns import EMPTY, Outcome, warning_cautions
 from jaxfilter.app.tasks.volatility.closures import on_trading_days
 from jaxfilter.app.tasks.volatility.schema import VolatilityConfig
 from jaxfilter.labelled.arranging import time_text
+from jaxfilter.text import counted
 
 CELLS = 200
 # Above 2 there is a variance, and past 200 the errors are as good as normal.
