@@ -46,7 +46,6 @@ GROUPS = (
 )
 RACES = {name: one for group in GROUPS for name, one in group.RACES.items()}
 REPORTS = {
-    "grid": grid.report,
     "m3": m3.report,
     "monitor": monitor.report,
     "optima": optima.report,
@@ -54,7 +53,10 @@ REPORTS = {
     "pound": pound.agreement,
     "scaling": scaling.report,
 }
-NAMES = [*RACES, *REPORTS]
+PRECISIONS = {name: one.precisions for name, one in RACES.items()}
+PRECISIONS |= dict.fromkeys(grid.REPORTS, race.BOTH) | dict.fromkeys(REPORTS, ("float64",))
+REPORTS |= grid.REPORTS
+NAMES = list(PRECISIONS)
 
 
 def main(names: list[str]) -> None:
@@ -66,7 +68,7 @@ def main(names: list[str]) -> None:
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores; {packages}")
     for name in names or NAMES:
         job = RACES.get(name)
-        for precision in job.precisions if job else race.BOTH if name == "grid" else ["float64"]:
+        for precision in PRECISIONS[name]:
             if not only or precision in only:
                 jax.config.update("jax_enable_x64", precision == "float64")
                 jax.clear_caches()  # so that every first call compiles

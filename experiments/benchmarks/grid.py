@@ -172,15 +172,15 @@ def agree(ours: Any, theirs: Any) -> None:
     race.agree(ours, theirs)
 
 
-def cells() -> Iterator[Cell]:
-    for size, batch, work, gaps in itertools.product(SIZES, BATCHES, WORKS, (False, True)):
+def cells(size: tuple[int, int]) -> Iterator[Cell]:
+    for batch, work, gaps in itertools.product(BATCHES, WORKS, (False, True)):
         if (batch, work) != ("constant", "gradient"):
             yield Cell(*size, batch, work, gaps)
 
 
-def report() -> str:
+def report(size: tuple[int, int]) -> str:
     lines, ratios = [], {}
-    for cell in cells():
+    for cell in cells(size):
         times = race.run(Race(str(cell), 1, functools.partial(jobs, cell), agree), brief=True)
         peer, ratios[cell] = race.against_fastest(times)
         ours = times[OURS]
@@ -191,3 +191,6 @@ def report() -> str:
     worst, *_, best = sorted(ratios, key=ratios.__getitem__)
     title = f"Grid, {jnp.zeros(()).dtype}: from {ratios[worst]:.2f}x ({worst})"
     return "\n".join([f"{title} to {ratios[best]:.0f}x ({best})", *lines])
+
+
+REPORTS = {f"grid{d}x{n}": functools.partial(report, (d, n)) for d, n in SIZES}
