@@ -85,6 +85,8 @@ def primitive(
 
     made = compat.Primitive(name)
     made.multiple_results = True
+    # JAX expands some operations, such as `searchsorted`, late. Lowering does so for those inside.
+    made.is_high = lambda *_, **__: False
     made.def_impl(plainly)
     made.def_abstract_eval(types or (lambda *_, jaxpr, **__: [var.aval for var in jaxpr.outvars]))
     for platform, way in ((None, None), ("cpu", "cpu"), ("gpu", gpu)):

@@ -88,3 +88,28 @@ def test_the_batch_axis_comes_last_on_a_cpu_alone():
     traced = jax.jit(batched(partial(vectorised, loop))).trace(*arrays(7, 2))
     assert "2x2x7xf64" in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "2x2x7xf64" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_operations_that_jax_expands_late_work_in_a_users_functions():
+    """`interp` calls one. This table is a straight line."""
+
+    def score(slope, y, is_table):
+        def transition(x, v, t):
+            knots = np.array([-50.0, 0.0, 50.0])
+            return v + (jnp.interp(x, knots, slope * knots) if is_table else slope * x)
+
+        model = jf.StateSpace(
+            initial=jf.dist.Normal(),
+            transition=transition,
+            transition_noise=jf.dist.Normal(),
+            observation=lambda x, t: jf.dist.Normal(x, 1.0),
+        )
+        return jf.log_likelihood(model, y, jf.Extended())
+
+    ys = np.random.default_rng(0).normal(size=(5, 6))
+    found, expected = (
+        jax.jit(jax.vmap(jax.value_and_grad(partial(score, is_table=flag))))(np.full(5, 0.5), ys)
+        for flag in (True, False)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    np.testing.assert_allclose(score(0.5, ys[0], True), expected[0][0], rtol=1e-10)
