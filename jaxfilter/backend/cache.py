@@ -50,7 +50,9 @@ class ProgramCache:
             return None  # programs are kept for the default device alone
         options = tuple(map(str, jax.config.values.items()))
         name = function.__module__, function.__qualname__
-        call = name, settings, structure, tuple(map(jax.typeof, leaves)), options
+        # In JAX 0.12, the types that a loaded program returns equal no others.
+        types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+        call = name, settings, structure, types, options
         if call not in self.loaded:
             self.loaded[call] = self._program(call, functools.partial(function, *settings), arrays)
         return self.loaded[call]
@@ -90,8 +92,6 @@ def _described(value: Any) -> Any:
         return value
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _described((value.node_data(), *value.children()))
-    if isinstance(value, jax.core.ShapedArray):
-        return value.shape, str(value.dtype), value.weak_type
     if isinstance(value, tuple | list):
         return _described(type(value)), *map(_described, value)
     if isinstance(value, type) and value.__module__.split(".")[0] in ("builtins", "jaxfilter"):

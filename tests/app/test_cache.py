@@ -2,11 +2,13 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfilter as jf
 from jaxfilter.app.cache import cached_in
+from jaxfilter.backend import programs
 from jaxfilter.gaussian import likelihood
 
 Y = np.array([0.3, -1.0, np.nan, 2.0])
@@ -31,6 +33,19 @@ def test_a_later_run_traces_nothing_and_takes_new_numbers(tmp_path, monkeypatch)
         second = jf.log_likelihood(model(2.0), Y)
     np.testing.assert_allclose([first, second], expected, rtol=1e-13)
     assert len(entries(tmp_path)) == 1
+
+
+def test_a_stream_loads_its_program_once(tmp_path):
+    """Each step takes the arrays that the loaded program gave, as may the user's own code."""
+    means = []
+    for _ in range(2):
+        with cached_in(str(tmp_path)):
+            state = jf.start(model())
+            for value in Y:
+                state, now = jf.step(model(), state, value)
+            assert len(programs.cache.loaded) == 2  # one to start, and one to step
+        means.append(jax.lax.scan(lambda x, _: (x + jnp.ones(1), None), now.mean, length=2)[0])
+    np.testing.assert_allclose(jnp.stack(means), [jf.filter(model(), Y).mean[-1] + 2] * 2)
 
 
 def test_settings_and_shapes_get_their_own_programs(tmp_path):
