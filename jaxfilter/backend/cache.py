@@ -4,6 +4,7 @@ JAX's own cache knows a program by its traced form, and tracing a fit takes seco
 holds no code of the user's is known here by its settings and shapes, and by the library's source.
 """
 
+import copyreg
 import functools
 import hashlib
 import os
@@ -50,9 +51,7 @@ class ProgramCache:
             return None  # programs are kept for the default device alone
         options = tuple(map(str, jax.config.values.items()))
         name = function.__module__, function.__qualname__
-        # In JAX 0.12, the types that a loaded program returns equal no others.
-        types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
-        call = name, settings, structure, types, options
+        call = name, settings, structure, tuple(map(jax.typeof, leaves)), options
         if call not in self.loaded:
             self.loaded[call] = self._program(call, functools.partial(function, *settings), arrays)
         return self.loaded[call]
@@ -92,6 +91,8 @@ def _described(value: Any) -> Any:
         return value
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _described((value.node_data(), *value.children()))
+    if isinstance(value, jax.core.ShapedArray):
+        return value.shape, str(value.dtype), value.weak_type
     if isinstance(value, tuple | list):
         return _described(type(value)), *map(_described, value)
     if isinstance(value, type) and value.__module__.split(".")[0] in ("builtins", "jaxfilter"):
@@ -123,6 +124,8 @@ def _processor() -> str:
 
 
 def _store(program: Any, path: Path) -> None:
+    # JAX 0.12 would load a copy of this singleton, and the results' types would equal no others.
+    copyreg.pickle(type(compat.Layout.AUTO), lambda _: (getattr, (compat.Layout, "AUTO")))
     content = pickle.dumps(("lapack" in program.as_text(), compat.serialize(program)))
     path.parent.mkdir(mode=0o700, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:

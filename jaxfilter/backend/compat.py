@@ -21,6 +21,7 @@ _PLACES |= {
     "jax.experimental.xla_metadata": "set_xla_metadata",
     "jax.experimental.serialize_executable": "serialize deserialize_and_load",
     "jax.experimental.compilation_cache.compilation_cache": "reset_cache",
+    "jax.experimental.layout": "Layout",
     "jax.experimental.multihost_utils": "process_allgather",
     "jax._src.config": "_check_vma",
     "jax._src.compilation_cache": "decompress_executable",
