@@ -69,6 +69,11 @@ def jumps(jaxpr: Any, noise: int) -> Jumps:
 
     def apply(eqn: Any, marks: list[_Mark]) -> list[_Mark]:
         name, params, both = eqn.primitive.name, eqn.params, _union(marks)
+        if name == "jit" and params["name"] == "searchsorted":  # as in `random.choice`
+            edges, value, *_ = marks
+            found["meeting"] |= both.real
+            found["choosing"] |= edges.real * (value.reached >> noise & 1)
+            return [_Mark(both.reached)]
         if name in CALLS - _TRUSTED:
             return run(callee(eqn), marks)
         if name == "scan":

@@ -156,3 +156,20 @@ def test_the_gradient_through_a_threshold_on_the_state():
 
     runs = jax.jit(jax.vmap(jax.grad(score), (None, 0)))(0.3, KEYS)
     assert_within_error(runs, jax.grad(exact)(0.3))
+
+
+def test_a_weighted_choice_refuses_a_gradient_in_its_chances():
+    """Here p also acts smoothly, so its gradient would look plausible."""
+
+    def score(p, slope):
+        def move(key, x, t):
+            return p * slope * x + jax.random.choice(key, jnp.arange(2.0), p=jnp.stack([p, 1 - p]))
+
+        model = jf.StateSpace(
+            initial=Normal(), transition=jf.Simulator(move), observation=lambda x, t: Normal(x)
+        )
+        return jf.log_likelihood(model, Y, jf.Particle(10), key=KEY)
+
+    jax.eval_shape(jax.grad(lambda slope: score(0.3, slope)), 0.5)
+    with pytest.raises(TypeError, match="discrete draw"):
+        jax.eval_shape(jax.grad(lambda p: score(p, 0.5)), 0.3)
