@@ -9,7 +9,8 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # Tests of what leans hardest on JAX's own workings: staging, batching, caching and export.
 SAMPLE := -m 'not slow' tests/backend tests/devices tests/core tests/parallel tests/app/test_cache.py \
 	tests/test_batched_gradients.py tests/test_lowering.py::test_applications \
-	tests/inference/test_implicit.py tests/regimes/test_hmm.py tests/app/test_tables_times.py
+	tests/inference/test_implicit.py tests/regimes/test_hmm.py tests/app/test_tables_times.py \
+	tests/models/test_transitions.py::test_a_weighted_choice_refuses_a_gradient_in_its_chances
 
 .PHONY: install demo test test-slow test-all test-newest test-devices test-cuda test-tpu lint docs bench
 

@@ -181,6 +181,7 @@ bounds = [-8, 8]
 """
 
 
+@pytest.mark.slow
 def test_a_study_config_names_a_users_method(tmp_path, monkeypatch):
     (folder := tmp_path / "work").mkdir()
     (folder / "my_filters.py").write_text(HEADER + CLASSES["GaussianParticle"], encoding="utf-8")

@@ -8,6 +8,7 @@ import jaxfilter as jf
 from tests.reference import assert_close, random_data, random_model
 
 
+@pytest.mark.slow
 def test_late_revised_and_new_values_equal_a_full_rerun():
     model, y = random_model(0, 3, 2, diffuse=[True, False, False]), random_data(0, 30, 2)
     y[-3:, 1] = np.nan

@@ -87,6 +87,7 @@ def test_papers_estimator_equals_a_plain_loop(estimator, passes):
     assert_close(paths.ar_errors[-1].ravel(), np.sqrt(np.diag(P)), 1e-7)
 
 
+@pytest.mark.slow
 def test_default_is_consistent_with_gaps_and_the_papers_is_not():
     def estimates(name):
         return optimised(jax.vmap(lambda y: last(jf.adaptive.varma(y, 1, estimator=name))), ys)

@@ -36,6 +36,7 @@ def test_nile(command):
     assert Path("results/nile/figure.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_resolved_config_reruns_exactly_from_elsewhere(command, tmp_path, monkeypatch):
     pd.DataFrame({"flow": FLOW}).to_csv("flow.csv", index=False)
     printed = command("decompose", "flow.csv", "--out", "first")

@@ -53,6 +53,7 @@ def alone(command):
     command("run", "study.toml", "--out", "one")
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices(alone, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache := Path("compiled").resolve()))
     with socket.socket() as free:
@@ -69,6 +70,7 @@ def test_four_devices(alone):
     assert_same_study("four")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(alone, command):
     victim = started("again")
     while victim.poll() is None and len(list(Path("chunks").glob("*.npz"))) < 2:

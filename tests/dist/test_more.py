@@ -49,6 +49,7 @@ def test_it_is_scipys(name):
     assert_drawn_from(np.asarray(draws), theirs)
 
 
+@pytest.mark.slow
 def test_counts_of_every_size_in_one_cloud_in_float32():
     n = np.array([0, 5, 762, 100, 101, 10**4, 10**9, 10**9, 50], np.int32)
     p = np.array([0.3, 1, 0.01, 0.5, 0.5, 0.9, 1e-8, 1e-4, 0], np.float32)

@@ -77,6 +77,7 @@ def test_fixed_harmonics_are_least_squares(period, harmonics):
     assert_close(result.var[:, 0], np.diag(hat), 1e-7)
 
 
+@pytest.mark.slow
 def test_choice_of_order_does_not_depend_on_the_units():
     candidates = [jf.Structural(trend=1), jf.Structural(trend=2)]
     rng = np.random.default_rng(0)

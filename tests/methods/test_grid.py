@@ -128,6 +128,7 @@ def test_a_cauchy_trend_puts_the_niles_drop_in_1899():
     assert level[27] - level[28] > 0.5 * (level[20] - level[35]) > 100
 
 
+@pytest.mark.slow
 def test_volatility_of_the_pound():
     returns = 100 * np.diff(np.log(reference_table("sv/xrates_hrs1994.csv")["USXUK"]))
     start = {"phi": jf.bounded(0.9, -1, 1), "sigma": jf.positive(0.3), "beta": jf.positive(1.0)}

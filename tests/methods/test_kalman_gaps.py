@@ -33,6 +33,7 @@ def test_a_traced_call_says_when_it_has_lost_them():
     assert status == jf.Status.OK
 
 
+@pytest.mark.slow
 def test_a_checkpoint_passes_over_padding_that_holds_nan():
     def likelihood(pair, checkpoint):
         arrays = {"transition_cov": 1, "observation": 1, "initial_cov": 1}
