@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxfilter.app.tasks.model import figure
+
 MODEL = 'task = "model"\nfile = "nile"\n'
 OWN = MODEL + 'model = "own.py:build"\n'
 GROWTH = MODEL + 'model = "nonlinear_growth"\n'
@@ -121,3 +123,13 @@ def test_function_gets_its_settings_and_its_neighbours(job):
 def test_bad_return(job, returned, message):
     source = f"from matplotlib.figure import Figure\ndef run(seed): return {returned}"
     assert message in job(FUNCTION, source, code=2)
+
+
+def test_a_panel_is_titled_by_its_state_s_own_name_or_else_its_number():
+    paths = ["x['S']", "x.position[1]", "x['cases'].young", "x[3]"]
+    names = {f"_{number}": path for number, path in enumerate(paths, 1)}
+    headings = ["data", *(kind + ending for kind in ("filtered", "smoothed") for ending in names)]
+    past = pd.DataFrame(1.0, range(3), headings)
+    panels = figure.draw("title", {"": "y"}, names, past, past[:0], 0.95).axes[1:]
+    titles = [axes.get_title("left") or axes.get_title() for axes in panels]
+    assert titles == [f"State {name}: modes" for name in ("S", "position[1]", "cases.young", "4")]

@@ -1,5 +1,7 @@
 """The figure of a model's run: data and forecast, then each state."""
 
+import re
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -31,7 +33,7 @@ def draw(
     has_bands = f"filtered{states[0]}_lower" in past
     kind = f"medians and {100 * coverage:.10g}% bands" if has_bands else "modes"
     for axes, ending in zip(panels[len(shown) :], states, strict=True):
-        name = names[ending][1:] if "'" in names[ending] else ending.replace("_", "")
+        name = _own_name(names[ending]) or ending.replace("_", "")
         axes.set_title(plots.label(f"State {name}".strip()) + f": {kind}")
         plots.line_with_band(axes, past, f"filtered{ending}", plots.FILTERED, label="Filtered")
         plots.line_with_band(axes, past, f"smoothed{ending}", plots.ESTIMATE, label="Smoothed")
@@ -39,3 +41,9 @@ def draw(
         plots.legend_above(axes)
     plots.time_axis(panels[0], past.index)
     return figure
+
+
+def _own_name(path: str) -> str:
+    """`cases.S[0]` for `x['cases'].S[0]`. A state that has only a number gets no name."""
+    dotted = re.sub(r"\['([^']*)'\]", r".\1", path.removeprefix("x"))
+    return dotted.removeprefix(".") if "." in dotted else ""
