@@ -1,5 +1,6 @@
 """Help for custom derivative rules."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -33,14 +34,21 @@ def with_derivative_of(value: PyTree, twin: PyTree) -> PyTree:
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
+@dataclasses.dataclass(frozen=True)
+class Refusal:
+    """A derivative rule that only raises. It has no trace, so programs compare it by its reason."""
+
+    reason: str
+
+    def __call__(self, *_: Any) -> Any:
+        advice = "to hold it constant, pass its inputs through stop_gradient"
+        raise TypeError(f"{self.reason}; {advice}")
+
+
 def without_derivative(tree: PyTree, reason: str) -> PyTree:
     """`tree`. Differentiating through it raises, where the answer would be silently wrong."""
-
-    def refuse(*_: Any) -> Any:
-        raise TypeError(f"{reason}; to hold it constant, pass its inputs through stop_gradient")
-
     same = jax.custom_jvp(lambda leaves: leaves)
-    same.defjvp(refuse)
+    same.defjvp(Refusal(reason))
     leaves, structure = jax.tree.flatten(tree)
     traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
     return rebuilt(structure, leaves, same(traced)) if traced else tree

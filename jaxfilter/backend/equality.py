@@ -17,6 +17,7 @@ from jax import lax
 from jaxfilter.backend import calls
 from jaxfilter.backend.calls import is_literal
 from jaxfilter.backend.compat import opened, trick
+from jaxfilter.backend.derivatives import Refusal
 
 _KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 _LIBRARY = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -71,6 +72,8 @@ def _derivative(jaxpr: Any, eqn: Any, rules: Rules) -> Hashable:
     """A custom rule goes by its own trace. Where it leads back to itself, that trace stands."""
     is_reverse = "bwd" in eqn.params
     rule = eqn.params["bwd"].f if is_reverse else _forward_rule(eqn.params["jvp_jaxpr_fun"])
+    if isinstance(rule, Refusal):
+        return rule
     if rule in rules or len(rules) == _MOST_NESTED_RULES:
         return rules.index(rule) if rule in rules else object()
     inputs = list(dict.fromkeys(atom for atom in eqn.invars if not is_literal(atom)))

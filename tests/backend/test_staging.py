@@ -7,6 +7,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxfilter as jf
+from jaxfilter.backend.derivatives import without_derivative
 from jaxfilter.backend.staging import stage
 
 
@@ -80,6 +81,24 @@ def test_rules_that_differ_only_in_their_second_derivative_are_told_apart():
 
     curvature = jax.jit(lambda function: jax.hessian(function)(2.0))
     assert [curvature(stage(outer(factor), 1.0)) for factor in (1.0, 3.0)] == [2, 6]
+
+
+def test_rules_that_refuse_are_compared_by_their_reasons():
+    programs = [stage(functools.partial(without_derivative, reason=x), 1.0) for x in "aba"]
+    assert programs[0].program == programs[2].program
+    slope = jax.jit(lambda function: jax.grad(function)(2.0))
+    assert slope(stage(with_jvp(1.0), 1.0)) == 1
+    for program, reason in zip(programs, "aba", strict=True):
+        with pytest.raises(TypeError, match=f"^{reason}; to hold it constant"):
+            slope(program)
+
+
+def test_a_batch_that_reads_standard_errors_reuses_its_program():
+    def errors(y):
+        return jf.fit(jf.Structural(), y).standard_errors
+
+    first, second = (stage(errors, jnp.zeros(20)) for _ in range(2))
+    assert first.program == second.program
 
 
 def test_an_extended_filter_uses_its_own_custom_derivative():
