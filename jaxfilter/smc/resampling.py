@@ -39,7 +39,7 @@ def _sum_in_turn(values: Array) -> Array:
     fast as `cumsum` on a CPU.
     """
     parts = values.reshape(_lanes(len(values)), -1)
-    totals = sum(parts[1:], parts[0])
+    totals = fusion_barrier(lambda parts: sum(parts[1:], parts[0]), parts)
 
     def continued(before: Array, parts: Array) -> Array:
         return jnp.concatenate(list(itertools.accumulate(parts, initial=before))[1:])
