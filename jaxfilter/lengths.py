@@ -48,7 +48,8 @@ def known_on_host(call: Any, method: Method, model: Any, y: Any) -> tuple[Method
     ):
         return method, None
     is_single = jax.dtypes.canonicalize_dtype(y.dtype).itemsize < 8
-    has_gap = is_single and bool(has_long_gap(~np.isnan(np.asarray(y))))
+    missing = np.isnan(np.asarray(y))
+    has_gap = bool(is_single and missing.any() and has_long_gap(~missing))
     method = replace(method, may_share=False, may_have_gap=has_gap)
     shapes = jax.tree.structure((method, model, rest)), y.shape[1], y.dtype
     return method, _rounded_up(len(y), (name, shapes))

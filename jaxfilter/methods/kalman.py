@@ -172,11 +172,13 @@ class Kalman(Method):
         (system, scale), observed = self._scaled(model, y), ~jnp.isnan(y)
         W = None if save.readout is None else jnp.asarray(save.readout, y.dtype)
         rest = self.length, PerStep(W) if W is not None and W.ndim == 3 else W
-        by_covariances = functools.partial(run, Options(parallel=self.parallel))
-        shared = _collapsing(
-            by_covariances, lambda x, more: x._replace(log_likelihood=x.log_likelihood + more)
-        )
-        found = self._run(by_covariances, system, y, rest, shared)
+        by_covariances: _Run = functools.partial(run, Options(parallel=self.parallel))
+        # Collapsing compiles both ways, which a plain call would seldom repay.
+        if self.may_share and not self.parallel:
+            by_covariances = _collapsing(
+                by_covariances, lambda x, more: x._replace(log_likelihood=x.log_likelihood + more)
+            )
+        found = self._run(by_covariances, system, y, rest, by_covariances)
         # A plain call can run again, and need not compile the square-root form beforehand.
         traced = self.length is None and self.square_root is None and not self.parallel
         needed: Any = bool(self.square_root)

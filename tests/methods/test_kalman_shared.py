@@ -1,11 +1,13 @@
 """One model and many sequences, against the dense Gaussian and against one sequence at a time."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.gaussian import likelihood, passes
+from jaxfilter.gaussian import likelihood, passes, smoothing
 from tests.reference import Joint, assert_close, random_data, random_model
 
 ROWS, WEIGHTS = 7, np.array([1.0, -2.0, 0.5])
@@ -129,3 +131,35 @@ def test_traced_models_of_their_own_are_collapsed_too(rank):
 @jax.jit
 def with_own_loadings(model, loadings, ys):
     return jax.vmap(lambda H, y: jf.log_likelihood(model.replace(observation=H), y))(loadings, ys)
+
+
+@pytest.mark.slow
+def test_a_traced_smoother_is_collapsed_too():
+    model, widths = random_model(0, 2, 5, diffuse=True), set()
+
+    def smoothed(H, y):
+        result = jf.smooth(model.replace(observation=H), y)
+        return result.mean.sum() + result.var.sum(), result
+
+    def watching(system, steps, *rest, smooth=smoothing.smooth):
+        widths.add(steps.y.rows.shape[1])
+        return smooth(system, steps, *rest)
+
+    run, H = jax.jit(jax.grad(smoothed, has_aux=True)), np.asarray(model.observation)
+    direction = np.random.default_rng(0).normal(size=H.shape)
+    with mock.patch.object(smoothing, "smooth", watching):
+        run(H, batches(5)["complete"][0])
+    assert widths == {2, 5}
+    for ys in batches(5).values():
+        gradient, found = run(H, ys[0])
+        low, answer, high = (
+            Joint(model.replace(observation=H + step * direction), ROWS).solve(ys[0])
+            for step in (-1e-5, 0, 1e-5)
+        )
+        assert_close(found.mean, answer["smooth"][0])
+        assert_close(found.cov, answer["smooth"][1])
+        assert_close(found.log_likelihood, answer["log_likelihood"])
+        low, high = (
+            x["smooth"][0].sum() + np.einsum("tii", x["smooth"][1]).sum() for x in (low, high)
+        )
+        assert_close((gradient * direction).sum(), (high - low) / 2e-5, 1e-5)
