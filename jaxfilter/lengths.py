@@ -10,9 +10,9 @@ from jaxfilter.backend.batching import is_tracing
 from jaxfilter.core.method import Method
 from jaxfilter.core.pytree import by_numpy, replace
 from jaxfilter.core.results import Save
-from jaxfilter.gaussian.gaps import has_long_gap
+from jaxfilter.gaussian.rounding import has_long_gap, has_precise_output
 from jaxfilter.methods.kalman import Kalman
-from jaxfilter.models.linear import with_rows
+from jaxfilter.models.linear import LinearGaussian, with_rows
 
 _GRAIN = 32
 _MOST_REMEMBERED = 1000
@@ -48,11 +48,19 @@ def known_on_host(call: Any, method: Method, model: Any, y: Any) -> tuple[Method
     ):
         return method, None
     is_single = jax.dtypes.canonicalize_dtype(y.dtype).itemsize < 8
-    missing = np.isnan(np.asarray(y))
-    has_gap = bool(is_single and missing.any() and has_long_gap(~missing))
-    method = replace(method, may_share=False, may_have_gap=has_gap)
+    method = replace(method, may_share=False, may_have_gap=is_single and _is_risky(model, y))
     shapes = jax.tree.structure((method, model, rest)), y.shape[1], y.dtype
     return method, _rounded_up(len(y), (name, shapes))
+
+
+def _is_risky(model: Any, y: Any) -> bool:
+    missing = np.isnan(np.asarray(y))
+    if missing.any() and has_long_gap(~missing):
+        return True
+    if y.shape[1] == 1 or not isinstance(model, LinearGaussian):  # a fit has no arrays yet
+        return y.shape[1] > 1
+    arrays = model.noise_loading, model.transition_cov, model.observation, model.observation_cov
+    return bool(has_precise_output(*jax.tree.map(np.asarray, arrays)))
 
 
 def _rounded_up(rows: int, kind: Hashable) -> int:

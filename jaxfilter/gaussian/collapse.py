@@ -1,7 +1,8 @@
 """Many outputs collapsed to the size of the state (Jungbacker and Koopman 2015).
 
 Whitened, y = H x + w splits into a part in the range of H, which says all that y does about x, and
-a rest that is noise alone.
+a rest that is noise alone. The new H is triangular, and its shortest row comes first. Each output
+then adds one state to those just seen, and Joseph's form keeps the digits of its variance.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,7 @@ def collapsed_if_possible(
     def collapsed() -> Any:
         whiten, pivots = _whitening(system.R)
         basis, H = in_turn(jnp.linalg.qr, whiten(system.H.T).T)
-        present = ~jnp.isnan(y)
+        basis, H, present = basis[:, ::-1], H[::-1], ~jnp.isnan(y)
         white = whiten(jnp.where(present, y if system.d is None else y - all_rows(system.d), 0))
         seen = white @ basis
         constant = jnp.log(pivots).sum() + (series - states) * np.log(2 * np.pi).item()
@@ -73,7 +74,7 @@ def collapsed_rows(
     H, seen, left = whiten(system.H.T).T, whiten(jnp.nan_to_num(y)), jnp.zeros((), y.dtype)
     if series > states:
         H, flat, left = linalg.triangularised(H.T, seen.reshape(-1, series))
-        seen = flat.T.reshape(*y.shape[:2], states)
+        H, seen = H[::-1], flat[::-1].T.reshape(*y.shape[:2], states)
     constant = jnp.log(pivots).sum() + (series - len(H)) * np.log(2 * np.pi).item()
     rest = -(present.sum() * constant + (left**2).sum()) / 2
     return replace(system, H=H, R=Diagonal(jnp.ones(len(H), y.dtype))), seen, rest

@@ -189,7 +189,7 @@ def _search(estimator: Estimator, problem: Problem, example: Model) -> _Found:
         warning = first_failure((is_blind, Status.NO_GRADIENT), (True, warning))
     if isinstance(method, Kalman) and not (shortcut and shortcut.applies is True):
         warning = first_among(
-            likelihood.each(lambda m, y, _: method.gap_status(m, y), params, None)
+            likelihood.each(lambda m, y, _: method.rounding_status(m, y), params, None)
         )
     if shortcut:
         is_lost = shortcut.applies & ~jnp.asarray(shortcut.is_precise(params))

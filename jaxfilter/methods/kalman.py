@@ -21,7 +21,7 @@ from jaxfilter.core.pytree import internal, replace, static
 from jaxfilter.core.results import Estimate, Result, Save
 from jaxfilter.core.status import Status, first_failure
 from jaxfilter.core.types import Data, Key, Observation, Time
-from jaxfilter.gaussian import filtering, gaps, initial, likelihood, smoothing
+from jaxfilter.gaussian import filtering, initial, likelihood, rounding, smoothing
 from jaxfilter.gaussian.collapse import collapsed_if_possible
 from jaxfilter.gaussian.filtering import Augmented, Filtered
 from jaxfilter.gaussian.passes import Options
@@ -65,7 +65,7 @@ class Kalman(Method):
     gate: float | None = static(default=None)
     # In a plain call, how many time steps of `y` are the user's. The rest round its length up.
     length: Any = internal(default=None, role="array")
-    # False spares a program the path for batches that share their model, or the check of long gaps.
+    # False spares a program the path for batches that share their model, or the check of rounding.
     may_share: bool = internal(default=True)
     may_have_gap: bool = internal(default=True)
 
@@ -122,7 +122,7 @@ class Kalman(Method):
             value = self._run(of_all, system, y, None, _collapsing(of_first, jnp.add), padded=True)
         else:
             value = self._run(of_all, system, y, None)
-        return value, self.gap_status(system, y)
+        return value, self.rounding_status(system, y, collapsed=options == Options())
 
     def filter(self, model: Any, y: Data, key: Key, save: Save) -> Result:
         def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
@@ -138,7 +138,8 @@ class Kalman(Method):
 
         system, scale = self._scaled(model, y)
         fields, total, extras = self._run(run, system, y, self.length, run)
-        return save.result(fields, total, self.gap_status(system, y), extras | scale)
+        status = self.rounding_status(system, y, of_states=save.needs != "mean")
+        return save.result(fields, total, status, extras | scale)
 
     def forecast(self, model: Any, y: Data, steps: int, key: Key, save: Save) -> Result:
         def run(observed: Observed, y: Data, system: System, length: Any) -> Any:
@@ -161,7 +162,7 @@ class Kalman(Method):
 
         system, scale = self._scaled(model, y := with_future(y, steps))
         *moments, total = self._run(run, system, y, self.length)
-        return save.result(save.fields(*moments), total, self.gap_status(system, y), scale)
+        return save.result(save.fields(*moments), total, self.rounding_status(system, y), scale)
 
     def smooth(self, model: Any, y: Data, key: Key, save: Save) -> Result:
         def run(options: Options, observed: Observed, y: Data, system: System, rest: Any) -> Any:
@@ -174,11 +175,14 @@ class Kalman(Method):
         rest = self.length, PerStep(W) if W is not None and W.ndim == 3 else W
         by_covariances: _Run = functools.partial(run, Options(parallel=self.parallel))
         # Collapsing compiles both ways, which a plain call would seldom repay.
-        if self.may_share and not self.parallel:
+        if collapsed := self.may_share and not self.parallel:
             by_covariances = _collapsing(
                 by_covariances, lambda x, more: x._replace(log_likelihood=x.log_likelihood + more)
             )
         found = self._run(by_covariances, system, y, rest, by_covariances)
+        if save.needs != "mean":  # it has seen for itself what a long gap does
+            lost = self._loses_digits(system, y, False, True, collapsed)
+            found = found._replace(imprecise=found.imprecise | lost)
         # A plain call can run again, and need not compile the square-root form beforehand.
         traced = self.length is None and self.square_root is None and not self.parallel
         needed: Any = bool(self.square_root)
@@ -200,16 +204,29 @@ class Kalman(Method):
             (draws.undetermined[0], Status.UNDETERMINED),
         )
 
-    def gap_status(self, model: Any, y: Data) -> Int[Array, ""]:
-        """PRECISION_LOST if float32 cannot hold the covariances after a long gap."""
-        system, y = lax.stop_gradient((self._system(model, y), y))
-        is_safe = self.square_root or y.dtype.itemsize == 8 or len(system.diffuse) == 1
-        lost = if_any(
-            self.may_have_gap and not is_safe and gaps.has_long_gap(~jnp.isnan(y)),
-            lambda: self._run(gaps.loses_digits, system, y, None),
-            lambda: jnp.array(False),
+    def rounding_status(
+        self, model: Any, y: Data, of_states: bool = False, collapsed: bool = False
+    ) -> Int[Array, ""]:
+        """PRECISION_LOST if float32 cannot hold the covariances."""
+        system = self._system(model, y)
+        lost = self._loses_digits(
+            system, y, rounding.has_long_gap(~jnp.isnan(y)), of_states, collapsed
         )
         return first_failure((lost, Status.PRECISION_LOST))
+
+    def _loses_digits(
+        self, system: System, y: Data, has_gap: Any, of_states: bool, collapsed: bool
+    ) -> Bool[Array, ""]:
+        system, y = lax.stop_gradient((system, y))
+        is_safe = self.square_root or y.dtype.itemsize == 8 or len(system.diffuse) == 1
+        arrays = map(all_rows, (system.G, system.Q, system.H, system.R))
+        check: _Run = functools.partial(rounding.loses_digits, of_states)
+        check = _collapsing(check, lambda lost, _: lost) if collapsed else check
+        return if_any(
+            self.may_have_gap and not is_safe and has_gap | rounding.has_precise_output(*arrays),
+            lambda: self._run(check, system, y, None),
+            lambda: jnp.array(False),
+        )
 
     @property
     def options(self) -> Options:
