@@ -90,7 +90,10 @@ def _times(F, rows, columns, x, out):
 
 @numba.njit(parallel=True, **_FAST)
 def sparse_scores(F, G, h, P0, variances, ys):
-    """The likelihood and its gradient in diag(Q) and R, for one observed series."""
+    """The likelihood and its gradient in diag(Q) and R, for one observed series.
+
+    Each noise pushes one state, with a weight of 1.
+    """
     (count, length), size = ys.shape, len(F)
     values, scores = np.zeros(count), np.zeros(variances.shape)
     (rows, columns), seen, back = np.nonzero(F), np.nonzero(h)[0], F.T.copy()
@@ -106,11 +109,11 @@ def sparse_scores(F, G, h, P0, variances, ys):
                 P[pushed[k], pushed[k]] += variances[i, noises[k]]
             shared[:], error, variance = 0, ys[i, t], variances[i, -1]
             for a in seen:
-                error -= moved[a, 0]
+                error -= h[a] * moved[a, 0]
                 for b in range(size):
-                    shared[b] += P[a, b]
+                    shared[b] += h[a] * P[a, b]
             for a in seen:
-                variance += shared[a]
+                variance += h[a] * shared[a]
             for a in range(size):
                 gains[t, a] = shared[a] / variance
                 m[0, a] = moved[a, 0] + gains[t, a] * error
@@ -128,9 +131,9 @@ def sparse_scores(F, G, h, P0, variances, ys):
                     shared[a] += N[a, b] * gains[t, b]
                 u, d = u - gains[t, a] * r[0, a], d + gains[t, a] * shared[a]
             for a in seen:
-                r[0, a] += u
+                r[0, a] += h[a] * u
                 for b in range(size):
-                    half = h[b] * d / 2 - shared[b]
+                    half = h[a] * (h[b] * d / 2 - shared[b])
                     N[a, b] += half
                     N[b, a] += half
             scores[i, -1] += (u * u - d) / 2
