@@ -1,10 +1,10 @@
-"""A small loop as one piece of machine code, on the CPU with jaxlib 0.10.
+"""A small loop as one piece of machine code, on the CPU.
 
-That release dispatches each operation of a loop by itself unless the loop is tiny, which costs ten
-times the arithmetic of a small filter. Later releases compile such a loop whole, so with them, and
-on an accelerator, this module does nothing. It asks for the same with the attribute that XLA uses
-itself. XLA aborts if such a call needs its runtime, so only what is listed here is let in. That is
-decided on lowering, when `vmap` has given the arrays their final sizes.
+jaxlib 0.10 dispatches each operation of a loop by itself unless the loop is tiny, which costs ten
+times the arithmetic of a small filter. Later releases do so if a step calls a library, or has
+operations that could run side by side. This module asks for one kernel with the attribute that XLA
+uses itself. 0.10 aborts if such a call needs its runtime, so only what is listed here is let in.
+That is decided on lowering, when `vmap` has given the arrays their final sizes.
 """
 
 import functools
@@ -27,6 +27,8 @@ OLD_JAXLIB = jaxlib.__version__.startswith("0.10.")
 TOO_LARGE = 4096
 # Past this many numbers, an operation is long enough to hide its dispatch, and runs faster apart.
 _WIDEST = 600
+# A step whose operations make no more numbers than this gains nothing by being a kernel itself.
+_TINY = 32
 # XLA makes a longer sum into a sliding window, which it runs one number at a time.
 _LONGEST_SUM, _MOST_PIECES = 32, 4
 _ARITHMETIC = set(
@@ -48,7 +50,7 @@ _PASSING = set(
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 
 
-@trick(plain=compat.call, usable=OLD_JAXLIB and compat.set_xla_metadata)
+@trick(plain=compat.call, usable=compat.set_xla_metadata)
 def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float = _WIDEST) -> Any:
     """`function(*arguments)`. An operation may make up to `widest` numbers."""
     jaxpr, consts, results = calls.traced(function, *arguments)
@@ -70,7 +72,13 @@ def is_small(jaxpr: Any, widest: float = _WIDEST) -> bool:
 
 
 def _run_marked(*values: Any, jaxpr: Any, widest: float) -> list[Any]:
-    if not (any(x.size for x in values) and is_small(jaxpr, widest)):
+    if not is_small(jaxpr, widest):
+        return calls.run(*values, jaxpr=jaxpr)
+    return _marked(*values, jaxpr=_self_contained(jaxpr))
+
+
+def _marked(*values: Any, jaxpr: Any) -> list[Any]:
+    if not any(x.size for x in values):
         return calls.run(*values, jaxpr=jaxpr)
 
     @jax.jit
@@ -79,7 +87,7 @@ def _run_marked(*values: Any, jaxpr: Any, widest: float) -> list[Any]:
         inputs = (next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in values)
         # XLA also aborts on an argument that has no use, so an entry of each is returned.
         uses = [~x[(0,) * x.ndim].astype(bool) for x in filled]
-        return calls.run(*inputs, jaxpr=_self_contained(jaxpr)), uses
+        return calls.run(*inputs, jaxpr=jaxpr), uses
 
     # The barriers keep XLA from folding an argument in, and from dropping its use.
     results, uses = kernel(*lax.optimization_barrier([x for x in values if x.size]))
@@ -106,7 +114,7 @@ def _is_allowed(eqn: Any, widest: float) -> bool:
 
 
 def _self_contained(value: Any) -> Any:
-    """A program with its matrix products written out, and with no other kernel inside it."""
+    """A program with its matrix products written out, and with no `one_kernel` inside it."""
     if type(value) is tuple:
         return tuple(map(_self_contained, value))
     if not hasattr(value, "eqns"):
@@ -116,9 +124,19 @@ def _self_contained(value: Any) -> Any:
 
     def rewritten(eqn: Any) -> Any:
         params = {name: _self_contained(param) for name, param in eqn.params.items()}
+        if eqn.primitive.name == "scan" and not OLD_JAXLIB and _gains_alone(eqn.params["jaxpr"]):
+            # XLA then sees a step as one operation, with none to run beside it.
+            step = functools.partial(_marked, jaxpr=opened(params["jaxpr"]))
+            params["jaxpr"] = jax.make_jaxpr(step)(*params["jaxpr"].in_avals)
         return eqn.replace(primitive=_INSIDE.get(eqn.primitive.name, eqn.primitive), params=params)
 
     return value.replace(eqns=list(map(rewritten, value.eqns)))
+
+
+def _gains_alone(step: Any) -> bool:
+    """Whether a loop's step is quicker as a kernel of its own. One with a branch is far slower."""
+    has_branch = any(eqn.primitive.name == "cond" for eqn in calls.operations(step))
+    return not (has_branch or is_small(step, _TINY))
 
 
 def summed_products(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> list[Any]:

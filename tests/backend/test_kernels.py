@@ -40,7 +40,6 @@ def test_values_batches_and_gradients_are_those_of_the_plain_loop():
     assert_same(lambda f: jax.grad(lambda A: jax.vmap(f, (None, 0))(A, XS)[1][0].sum()), A)
 
 
-@pytest.mark.skipif(not kernels.OLD_JAXLIB, reason="this XLA makes such kernels by itself")
 def test_a_filter_and_its_gradient_are_kernels():
     def count(transform):
         jax.clear_caches()
@@ -52,6 +51,25 @@ def test_a_filter_and_its_gradient_are_kernels():
         return jf.LinearGaussian(transition=A, initial_cov=np.eye(2), **ones)
 
     assert 0 < count(lambda f: f) < count(jax.grad)
+
+
+@pytest.mark.parametrize(
+    ("size", "branches", "alone"), [(2, False, False), (8, False, True), (8, True, False)]
+)
+def test_after_jaxlib_0_10_a_wide_step_without_a_branch_is_a_kernel_too(size, branches, alone):
+    xs = np.random.default_rng(size).normal(size=(5, size, size)) / size
+
+    def step(state, x):
+        new = x @ state + x
+        return lax.cond(x[0, 0] > 0, jnp.negative, jnp.abs, new) if branches else new, state
+
+    def products(xs):
+        return lax.scan(step, xs[0], xs)
+
+    lowered = jax.jit(lambda xs: kernels.as_one_kernel(products, xs)).lower(xs)
+    assert lowered.as_text().count("xla_cpu_small_call") == 1 + (alone and not kernels.OLD_JAXLIB)
+    for a, b in zip(lowered.compile()(xs), products(xs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-15)
 
 
 def test_an_argument_may_lose_its_use():
