@@ -36,18 +36,19 @@ def test_many_lengths_stay_within_the_limit(limit, route, tmp_path):
     function = jax.jit(likelihood) if route == "jit" else likelihood
 
     def used_after(power):
-        # Too far apart to share a program, and too long to be one kernel, so all take as many.
-        rows = 2**power * 128
+        # All take as many: they are too far apart to share a program, too long to be one kernel,
+        # and too short for XLA to split their operations between cores.
+        rows = int(4096 * 1.5**power)
         value = function(np.ones(rows))
         np.testing.assert_allclose(value, -rows * (np.log(4 * np.pi) + 0.5) / 2, rtol=1e-12)
         return mappings.in_use()
 
     with cached_in(str(tmp_path) if route == "disk" else None):
-        first, second = used_after(5), used_after(6)
+        first, second = used_after(0), used_after(1)
         mappings._unavoidable = second
         most = second + 3 * (second - first)
         limit.write_text(str(most))
-        used = [used_after(rows) for rows in range(7, 12)]
+        used = [used_after(power) for power in range(2, 7)]
     assert first < second and max(used) <= most + (second - first) / 2
     assert min(np.diff(used)) < 0
 
