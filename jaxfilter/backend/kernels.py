@@ -114,7 +114,10 @@ def _is_allowed(eqn: Any, widest: float) -> bool:
 
 
 def _self_contained(value: Any) -> Any:
-    """A program with its matrix products written out, and with no `one_kernel` inside it."""
+    """A program with its matrix products written out, and with no `one_kernel` inside it.
+
+    After jaxlib 0.10, the step of each loop is marked as a kernel if it gains by that.
+    """
     if type(value) is tuple:
         return tuple(map(_self_contained, value))
     if not hasattr(value, "eqns"):
