@@ -22,5 +22,14 @@ os.environ.setdefault("XDG_CACHE_HOME", str(_CACHE.parent))
 gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def retraced(monkeypatch):
+    """`monkeypatch` for what JAX traces. Its caches would hide the change, and then outlive it."""
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()

@@ -129,13 +129,12 @@ def test_closed_form_errors_with_no_intercept_are_those_of_least_squares():
 
 
 @pytest.mark.slow
-def test_closed_form_errors_are_not_given_under_a_users_bounds(monkeypatch):
-    monkeypatch.setattr("jaxfilter.inference.minimise.MOST_MEASURED", 0)
+def test_closed_form_errors_are_not_given_under_a_users_bounds(retraced):
+    retraced.setattr("jaxfilter.inference.minimise.MOST_MEASURED", 0)
     y = np.random.default_rng(0).normal(size=(211, 1))
-    options = {"max_steps": 997}  # so that no other test shares these programs
-    free = jf.fit(jf.VARMA(1), y, **options)
+    free = jf.fit(jf.VARMA(1), y)
     np.testing.assert_allclose(free.standard_errors["ar"].ravel(), 211**-0.5, rtol=0.05)
-    bounded = jf.fit(jf.VARMA(1), y, start={"mean": jf.bounded([0.6], 0.5, 1.0)}, **options)
+    bounded = jf.fit(jf.VARMA(1), y, start={"mean": jf.bounded([0.6], 0.5, 1.0)})
     assert bounded.converged and np.isnan(bounded.standard_errors["mean"]).all()
 
 

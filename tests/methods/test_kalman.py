@@ -253,8 +253,8 @@ def test_readout_save_and_quantiles():
 
 
 @pytest.mark.slow
-def test_recomputing_in_blocks_changes_nothing(monkeypatch):
-    monkeypatch.setattr(backward, "_RECORD_BYTES", 1)
+def test_recomputing_in_blocks_changes_nothing(retraced):
+    retraced.setattr(backward, "_RECORD_BYTES", 1)
     model, y = random_model(0, 2, 1, 23, diffuse=True), random_data(0, 23, 1)
     y[:6] = np.nan
     means, covs = Joint(model, 23).solve(y)["smooth"]

@@ -1,7 +1,5 @@
 """One model and many sequences, against the dense Gaussian and against one sequence at a time."""
 
-from unittest import mock
-
 import jax
 import numpy as np
 import pytest
@@ -73,7 +71,7 @@ def test_moments_with_offsets_of_their_own(verb, series):
             assert_close(found.log_likelihood[at], answer["log_likelihood"])
 
 
-def test_no_member_of_a_shared_batch_has_gains_of_its_own(monkeypatch):
+def test_no_member_of_a_shared_batch_has_gains_of_its_own(retraced):
     shared, covariances = [], passes.covariances
 
     def watching(steps, *rest):
@@ -92,18 +90,17 @@ def test_no_member_of_a_shared_batch_has_gains_of_its_own(monkeypatch):
         return False, False
 
     own, model = [], random_model(0, 2, 3)
-    monkeypatch.setattr(passes, "covariances", watching)
+    retraced.setattr(passes, "covariances", watching)
     for verb in (jf.log_likelihood, jf.filter, jf.smooth):
         jax.eval_shape(jax.vmap(lambda y, verb=verb: verb(model, y)), batches(3)["complete"])
-    jax.clear_caches()  # they hold the stand-in
     assert len(own) >= 3 and all(shared)
 
 
-def test_which_batches_share_and_which_are_collapsed(monkeypatch):
+def test_which_batches_share_and_which_are_collapsed(retraced):
     def outputs_seen(system, y, observed):
         return jax.numpy.array(1e6 * y.shape[1])
 
-    monkeypatch.setattr(likelihood, "of_first_steps", outputs_seen)
+    retraced.setattr(likelihood, "of_first_steps", outputs_seen)
     model = random_model(0, 1, 3, correlated=False).replace(
         initial_cov="stationary", transition=0.5
     )
@@ -112,7 +109,6 @@ def test_which_batches_share_and_which_are_collapsed(monkeypatch):
     for name, ys in batches(3).items():
         for found in (vmapped(ys), jf.batch(lambda y: jf.log_likelihood(model, y), ys, chunk=3)):
             assert (np.round(found / 1e6) == expected[name]).all(), name
-    jax.clear_caches()  # they hold the stand-in
 
 
 @pytest.mark.parametrize("rank", [2, 1])
@@ -134,7 +130,7 @@ def with_own_loadings(model, loadings, ys):
 
 
 @pytest.mark.slow
-def test_a_traced_smoother_is_collapsed_too():
+def test_a_traced_smoother_is_collapsed_too(retraced):
     model, widths = random_model(0, 2, 5, diffuse=True), set()
 
     def smoothed(H, y):
@@ -147,8 +143,8 @@ def test_a_traced_smoother_is_collapsed_too():
 
     run, H = jax.jit(jax.grad(smoothed, has_aux=True)), np.asarray(model.observation)
     direction = np.random.default_rng(0).normal(size=H.shape)
-    with mock.patch.object(smoothing, "smooth", watching):
-        run(H, batches(5)["complete"][0])
+    retraced.setattr(smoothing, "smooth", watching)
+    run(H, batches(5)["complete"][0])
     assert widths == {2, 5}
     for ys in batches(5).values():
         gradient, found = run(H, ys[0])

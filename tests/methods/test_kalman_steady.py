@@ -47,7 +47,7 @@ def test_with_gaps_after_settling_and_with_none(changes, method):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
-def test_only_a_settled_covariance_is_spared(monkeypatch, dtype):
+def test_only_a_settled_covariance_is_spared(retraced, dtype):
     blocks, covariances = [], passes.covariances
 
     def counting(*arguments):
@@ -65,7 +65,7 @@ def test_only_a_settled_covariance_is_spared(monkeypatch, dtype):
         jax.effects_barrier()
         return len(blocks)
 
-    monkeypatch.setattr(passes, "covariances", counting)
+    retraced.setattr(passes, "covariances", counting)
     assert computed(1.0, Y) <= 3 < computed(1.0, GAPPY) < computed(1e-9, Y) == -(-ROWS // 32)
 
 
