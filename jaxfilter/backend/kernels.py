@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import jaxlib
 from jax import lax
 
-from jaxfilter.backend import calls, compat
+from jaxfilter.backend import blocks, calls, compat
 from jaxfilter.backend.compat import opened, trick
 from jaxfilter.backend.derivatives import jvp_of_moving
 
@@ -116,7 +116,8 @@ def _is_allowed(eqn: Any, widest: float) -> bool:
 def _self_contained(value: Any) -> Any:
     """A program with its matrix products written out, and with no `one_kernel` inside it.
 
-    After jaxlib 0.10, the step of each loop is marked as a kernel if it gains by that.
+    After jaxlib 0.10, a loop's step is marked as a kernel if it gains by that, and so is each block
+    of a long loop.
     """
     if type(value) is tuple:
         return tuple(map(_self_contained, value))
@@ -127,13 +128,24 @@ def _self_contained(value: Any) -> Any:
 
     def rewritten(eqn: Any) -> Any:
         params = {name: _self_contained(param) for name, param in eqn.params.items()}
-        if eqn.primitive.name == "scan" and not OLD_JAXLIB and _gains_alone(eqn.params["jaxpr"]):
-            # XLA then sees a step as one operation, with none to run beside it.
-            step = functools.partial(_marked, jaxpr=opened(params["jaxpr"]))
-            params["jaxpr"] = jax.make_jaxpr(step)(*params["jaxpr"].in_avals)
+        if eqn.primitive.name == "scan" and not OLD_JAXLIB:
+            if _gains_alone(eqn.params["jaxpr"]):
+                # XLA then sees a step as one operation, with none to run beside it.
+                step = functools.partial(_marked, jaxpr=opened(params["jaxpr"]))
+                params["jaxpr"] = jax.make_jaxpr(step)(*params["jaxpr"].in_avals)
+            if rows := blocks.rows_at_once(eqn):
+                kept = {name: params[name] for name in ("jaxpr", "length", "reverse")}
+                kept |= {"counts": calls.scan_counts(eqn), "rows": rows}
+                return eqn.replace(primitive=_IN_BLOCKS, params=kept)
         return eqn.replace(primitive=_INSIDE.get(eqn.primitive.name, eqn.primitive), params=params)
 
     return value.replace(eqns=list(map(rewritten, value.eqns)))
+
+
+def _call_marked(function: Callable[..., Any], *arguments: Any) -> Any:
+    jaxpr, consts, shapes = calls.traced(function, *arguments)
+    results = _marked(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _gains_alone(step: Any) -> bool:
@@ -225,6 +237,7 @@ _KERNEL = calls.primitive(
     dce_rules=calls.pruned,
 )
 _UNBATCH = _primitive("unbatch", lambda *x, record: x, primitive_batchers=_unbatch)
+_IN_BLOCKS = _primitive("in_blocks", functools.partial(blocks.scan, call=_call_marked))
 _INSIDE = {
     "one_kernel": _primitive("inlined", calls.run),
     "dot_general": _primitive("summed_products", summed_products),

@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import jaxfilter as jf
-from jaxfilter.backend import kernels
+from jaxfilter.backend import blocks, calls, compat, kernels
 
 A = np.array([[0.5, 0.2], [-0.1, 0.9]])
 XS = np.random.default_rng(0).normal(size=(3, 7, 2))
@@ -70,6 +70,33 @@ def test_after_jaxlib_0_10_a_wide_step_without_a_branch_is_a_kernel_too(size, br
     assert lowered.as_text().count("xla_cpu_small_call") == 1 + (alone and not kernels.OLD_JAXLIB)
     for a, b in zip(lowered.compile()(xs), products(xs), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("length", [6, 7, 8])
+def test_blocks_give_the_results_of_the_scan(length, reverse):
+    xs = np.random.default_rng(length).normal(size=(length, 2))
+
+    def sums(A, xs):
+        def step(state, x):
+            return A @ state + x, (state, x[0] > 0)
+
+        return lax.scan(step, xs[0], xs, reverse=reverse)
+
+    eqn = jax.make_jaxpr(sums)(A, xs).eqns[-1]
+    settings = {"length": length, "reverse": reverse, "counts": calls.scan_counts(eqn), "rows": 3}
+    found = blocks.scan(A, xs[0], xs, jaxpr=eqn.params["jaxpr"], call=compat.call, **settings)
+    for a, b in zip(found, jax.tree.leaves(sums(A, xs)), strict=True):
+        assert a.dtype == b.dtype
+        np.testing.assert_allclose(a, b, rtol=1e-12)
+
+
+def test_after_jaxlib_0_10_a_long_loop_is_taken_in_blocks():
+    xs = np.random.default_rng(0).normal(size=(20_001, 2))
+    marks = jax.jit(as_kernel).lower(A, xs).as_text().count("xla_cpu_small_call")
+    assert marks == (1 if kernels.OLD_JAXLIB else 2)
+    assert_same(lambda f: f, A, xs)
+    assert_same(lambda f: jax.grad(lambda A: (f(A, xs)[1][0] ** 2).sum()), A)
 
 
 def test_an_argument_may_lose_its_use():
