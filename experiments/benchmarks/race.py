@@ -16,6 +16,8 @@ _ROUNDS = 7
 # A short job is repeated within its turn, and a long one gets fewer turns.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.1, 5.0
 _BRIEF = 0.1  # of each
+# A virtual machine takes idle memory back, and the next call can spend a second on regaining it.
+_PAUSE_SECONDS, _REGAIN_SECONDS = 1.0, 3.0
 
 BOTH = "float32", "float64"
 
@@ -47,11 +49,12 @@ class Times:
 
 def run(race: Race, brief: bool = False) -> dict[str, Times]:
     """A `brief` race, for a grid of many, gives a slow job fewer turns."""
-    jobs, answers, first = race.jobs(), {}, {}
+    jobs, answers, first, ended = race.jobs(), {}, {}, {}
     for name, job in jobs.items():
         start = time.perf_counter()
         answers[name] = jax.block_until_ready(job())
-        first[name] = time.perf_counter() - start
+        ended[name] = time.perf_counter()
+        first[name] = ended[name] - start
     for name in jobs.keys() - {OURS}:
         race.check(answers[OURS], answers[name])
     turns: dict[str, list[float]] = {name: [] for name in jobs}
@@ -59,7 +62,12 @@ def run(race: Race, brief: bool = False) -> dict[str, Times]:
     for _ in range(_ROUNDS):
         for name, job in jobs.items():
             if sum(turns[name]) < share * _PATIENCE_SECONDS:
-                turns[name].append(turn(job, share * _TURN_SECONDS))
+                has_paused = time.perf_counter() - ended[name] > _PAUSE_SECONDS
+                seconds = turn(job, share * _TURN_SECONDS)
+                if has_paused and seconds < _REGAIN_SECONDS:
+                    seconds = turn(job, share * _TURN_SECONDS)
+                turns[name].append(seconds)
+                ended[name] = time.perf_counter()
     shares = dict.fromkeys(jobs, race.peer_share) | {OURS: 1.0}
     return {n: Times(first[n] / shares[n], statistics.median(turns[n]) / shares[n]) for n in jobs}
 
