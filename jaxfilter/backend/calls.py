@@ -33,6 +33,13 @@ def run(*values: Any, jaxpr: Any, **_: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *values)
 
 
+def through(bound: Callable[..., Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as `bound` runs its program. One with effects is run as it is."""
+    jaxpr, consts, results = traced(function, *arguments)
+    found = (run if jaxpr.effects else bound)(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(results), found)
+
+
 def nested_programs(eqn: Any) -> Iterator[Any]:
     return _nested(eqn.params.values())
 

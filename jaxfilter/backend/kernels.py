@@ -53,12 +53,7 @@ _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 @trick(plain=compat.call, usable=compat.set_xla_metadata)
 def as_one_kernel(function: Callable[..., Any], *arguments: Any, widest: float = _WIDEST) -> Any:
     """`function(*arguments)`. An operation may make up to `widest` numbers."""
-    jaxpr, consts, results = calls.traced(function, *arguments)
-    run = calls.run if jaxpr.effects else _KERNEL.bind
-    return jax.tree.unflatten(
-        jax.tree.structure(results),
-        run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr, widest=widest),
-    )
+    return calls.through(functools.partial(_KERNEL.bind, widest=widest), function, *arguments)
 
 
 def run_whole(*values: Any, jaxpr: Any, **_: Any) -> list[Any]:
@@ -140,12 +135,6 @@ def _self_contained(value: Any) -> Any:
         return eqn.replace(primitive=_INSIDE.get(eqn.primitive.name, eqn.primitive), params=params)
 
     return value.replace(eqns=list(map(rewritten, value.eqns)))
-
-
-def _call_marked(function: Callable[..., Any], *arguments: Any) -> Any:
-    jaxpr, consts, shapes = calls.traced(function, *arguments)
-    results = _marked(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _gains_alone(step: Any) -> bool:
@@ -237,7 +226,9 @@ _KERNEL = calls.primitive(
     dce_rules=calls.pruned,
 )
 _UNBATCH = _primitive("unbatch", lambda *x, record: x, primitive_batchers=_unbatch)
-_IN_BLOCKS = _primitive("in_blocks", functools.partial(blocks.scan, call=_call_marked))
+_IN_BLOCKS = _primitive(
+    "in_blocks", functools.partial(blocks.scan, call=functools.partial(calls.through, _marked))
+)
 _INSIDE = {
     "one_kernel": _primitive("inlined", calls.run),
     "dot_general": _primitive("summed_products", summed_products),

@@ -36,10 +36,7 @@ def with_variant(function: Callable[..., Any], variant: Callable[..., Any], *arg
 @trick(plain=compat.call)
 def unrolled_on_gpu(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. Steps in one turn of a loop share the kernels that store results."""
-    jaxpr, consts, results = calls.traced(function, *arguments)
-    run = calls.run if jaxpr.effects else _UNROLLED.bind
-    found = run(*consts, *jax.tree.leaves(arguments), jaxpr=jaxpr)
-    return jax.tree.unflatten(jax.tree.structure(results), found)
+    return calls.through(_UNROLLED.bind, function, *arguments)
 
 
 def _unrolled(*values: Any, jaxpr: Any) -> list[Any]:
