@@ -97,6 +97,8 @@ def of_first_steps(system: System, y: Data, observed: Observed) -> Float[Array, 
     steps = steps.prepared()
     gains = passes.covariances(steps, Covariance(start.cov, None))[1]
 
+    # A derivative then stores each member's mean alone, and not its errors too.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(mean: Columns, row: Any) -> tuple[Columns, Sums]:
         after, (errors,) = mean_step(row[0], row[1], mean)
         return row[0].held(after, mean), Sums.of(Innovations.plain(errors, row[1].precision))

@@ -19,6 +19,7 @@ from jaxfilter.gaussian.backward import Forward, Record, Visit
 from jaxfilter.gaussian.information import with_unknown
 from jaxfilter.gaussian.initial import Start
 from jaxfilter.gaussian.passes import Options
+from jaxfilter.gaussian.recursions import Backward
 from jaxfilter.gaussian.square_root import Whitened
 from jaxfilter.gaussian.system import Steps, System
 
@@ -81,16 +82,20 @@ def _by_covariances(
         return None, (mean[:, 0], cov, prior, linalg.diagonal(N))
 
     def block(steps: Steps, record: Record, carry: Any) -> tuple[Any, Any]:
+        def walk(later: Backward) -> Any:
+            return backward.walk_back(steps, record, (later, None), given, visit, options.parallel)
+
         later, peak, imprecise, undetermined = carry
-        (later, _), rows = backward.walk_back(
-            steps, record, (later, None), given, visit, options.parallel
-        )
-        mean, cov, prior, N = rows
+        (earlier, _), (mean, cov, prior, N) = walk(later)
+        if steps.shared and spread:
+            # Once the batch's means have a loop of their own, that of N can be one kernel.
+            (apart, _), (mean, *_) = walk(later._replace(N=None))
+            earlier = earlier._replace(r=apart.r)
         if spread:
             peak = jnp.maximum(peak, lax.stop_gradient(N).max(0))
             imprecise |= _is_imprecise(record.covs, peak, prior, cov)
         cov, unknown = _marked(ahead, diffuse, record, prior, cov)
-        return (later, peak, imprecise, undetermined | unknown), (mean, cov)
+        return (earlier, peak, imprecise, undetermined | unknown), (mean, cov)
 
     no, peak = jnp.array(False), jnp.zeros_like(start.mean[:, 0])
     last = backward.terminal(given(ahead.last), spread)

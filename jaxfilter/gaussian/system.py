@@ -191,5 +191,7 @@ def _decorrelated(
         return *rows, values.ravel()
 
     is_uneven = (observed != observed[:, :1]).any() | (pivots == 0).any()
-    H, R, values = if_any(is_uneven, lambda: flat(step_by_step), lambda: flat(at_once))
+    # Without the checkpoint, a derivative would fill that side's residuals with zeros.
+    uneven = jax.checkpoint(step_by_step)
+    H, R, values = if_any(is_uneven, lambda: flat(uneven), lambda: flat(at_once))
     return H, R, values.reshape(y.shape)

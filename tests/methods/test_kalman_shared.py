@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfilter as jf
-from jaxfilter.gaussian import likelihood, passes, smoothing
+from jaxfilter.gaussian import backward, likelihood, passes, smoothing
 from tests.reference import Joint, assert_close, random_data, random_model
 
 ROWS, WEIGHTS = 7, np.array([1.0, -2.0, 0.5])
@@ -69,6 +69,17 @@ def test_moments_with_offsets_of_their_own(verb, series):
             assert_close(found.mean[at], answer[verb][0])
             assert_close(found.cov[at], answer[verb][1])
             assert_close(found.log_likelihood[at], answer["log_likelihood"])
+
+
+@pytest.mark.slow
+def test_a_shared_smoother_that_is_recomputed_block_by_block(retraced):
+    retraced.setattr(backward, "_RECORD_BYTES", 1)
+    model, ys = random_model(0, 2, 2, diffuse=True), batches(2)["entries"]
+    found = jax.jit(jax.vmap(lambda y: jf.smooth(model, y)))(ys)
+    for at, y in enumerate(ys):
+        mean, cov = Joint(model, ROWS).solve(y)["smooth"]
+        assert_close(found.mean[at], mean)
+        assert_close(found.cov[at], cov)
 
 
 def test_no_member_of_a_shared_batch_has_gains_of_its_own(retraced):
