@@ -89,6 +89,7 @@ def _by_covariances(
         (earlier, _), (mean, cov, prior, N) = walk(later)
         if steps.shared and spread:
             # Once the batch's means have a loop of their own, that of N can be one kernel.
+            # Nothing then reads the first walk's means, so JAX drops them from it.
             (apart, _), (mean, *_) = walk(later._replace(N=None))
             earlier = earlier._replace(r=apart.r)
         if spread:
